@@ -1,0 +1,38 @@
+"""What dnopt raises and warns of."""
+
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """The input is wrong or is not modelled; the message names the cause."""
+
+
+class SolveError(RuntimeError):
+    """A solve gave no usable answer.
+
+    `status` is "infeasible", "unbounded", "inaccurate", "time_limit", "not_converged" or "failed".
+    """
+
+    def __init__(self, message: str, status: str = "failed") -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class ResultWarning(UserWarning):
+    """A result was returned, but needs a second look."""
+
+
+def listing(noun: str, ids: Iterable[object], most: int = 12) -> str:
+    """Name things in a message: "bus 4", "lines 7, 12 and 33"."""
+    names = [str(one) for one in ids]
+    if len(names) == 1:
+        return f"{noun} {names[0]}"
+    if len(names) > most:
+        names = [*names[:most], f"{len(names) - most} more"]
+    plural = noun + ("es" if noun.endswith(("s", "ch")) else "s")
+    return f"{plural} {', '.join(names[:-1])} and {names[-1]}"
+
+
+def require(condition: object, message: str) -> None:
+    if not condition:
+        raise InputError(message)

@@ -1,0 +1,110 @@
+"""The network as users see it: two tables in physical units."""
+
+from collections.abc import Hashable, Mapping
+
+import numpy as np
+import pandas as pd
+
+from dnopt.errors import InputError, listing, require
+from dnopt.grid.tables import DEFAULT_BAND_PU, checked_buses, checked_lines, checked_sources
+from dnopt.grid.topology import Topology
+
+Limit = float | Mapping[Hashable, float] | None
+
+
+class Network:
+    """A balanced network whose closed lines form one tree for each source.
+
+    Both tables are indexed by your own ids, and columns beyond these are kept.
+
+    `buses`: `vn_kv`; optionally `p_mw` and `q_mvar` (nominal net withdrawal), `vmin_pu` and `vmax_pu`
+    (±5% where blank), `shunt_mw` and `shunt_mvar` (withdrawn at 1 pu).
+
+    `lines`: `from_bus`, `to_bus`, `r_ohm`, `x_ohm` (both may be zero); optionally `g_us` and `b_us` (of
+    the whole line), `max_i_a` (unrated where blank), `closed`, and `open_end` ("both", "from" or "to": a
+    line open at one end still draws charging current). A row whose `kind` is "transformer" is an ideal
+    transformer at `from_bus`, with the off-nominal `ratio` and `shift_degree`, followed by a T circuit
+    with `g_us` and `b_us` (negative) as its magnetising branch. Its values refer to the `to_bus` side.
+
+    `sources`: the voltage in pu that is held at each source bus.
+
+    The tables may be edited in place: every computation reads and checks them anew.
+    """
+
+    def __init__(
+        self, buses: pd.DataFrame, lines: pd.DataFrame, sources: Mapping[Hashable, float], name: str = ""
+    ) -> None:
+        self.buses = checked_buses(buses)
+        self.lines = checked_lines(lines, self.buses)
+        self.sources = checked_sources(sources, self.buses)
+        self.name = name
+        self._topology = Topology(self.buses, self.lines, self.sources)
+        self._require_plausible_loads()
+
+    def copy(self) -> "Network":
+        """An independent copy, checked again."""
+        return Network(self.buses, self.lines, self.sources, self.name)
+
+    def with_limits(
+        self, *, vmin_pu: Limit = None, vmax_pu: Limit = None, max_i_a: Limit = None
+    ) -> "Network":
+        """A copy with other limits: each one number for all, or a mapping from bus or line id."""
+        buses, lines = self.buses.copy(), self.lines.copy()
+        for table, noun, column, limit in (
+            (buses, "bus", "vmin_pu", vmin_pu),
+            (buses, "bus", "vmax_pu", vmax_pu),
+            (lines, "line", "max_i_a", max_i_a),
+        ):
+            if limit is None:
+                continue
+            changes = dict(limit) if isinstance(limit, Mapping) else dict.fromkeys(table.index, limit)
+            unknown = [key for key in changes if key not in table.index]
+            if unknown:
+                raise InputError(f"{column} is given for {listing(noun, unknown)}, which the network lacks.")
+            table[column] = [changes.get(key, old) for key, old in table[column].items()]
+            if noun == "bus":
+                table["limits_assumed"] &= ~table.index.isin(changes)
+        return Network(buses, lines, self.sources, self.name)
+
+    def summary(self) -> str:
+        """Size, load and limits in words, with the limits that the input left open."""
+        buses, lines = self.buses, self.lines
+        levels = "/".join(f"{kv:g}" for kv in sorted(set(buses.vn_kv), reverse=True))
+        transformers = int((lines.kind == "transformer").sum())
+        text = [
+            f"{self.name or 'Network'}: {len(buses)} buses at {levels} kV, fed from "
+            f"{listing('bus', self.sources)}",
+            f"Lines: {len(lines)} (open: {int((~lines.closed).sum())}, transformers: {transformers})",
+            f"Nominal net withdrawal: {buses.p_mw.sum():.4g} MW, {buses.q_mvar.sum():.4g} Mvar",
+        ]
+        at_default = (buses.vmin_pu == DEFAULT_BAND_PU[0]) | (buses.vmax_pu == DEFAULT_BAND_PU[1])
+        if assumed := int((buses.limits_assumed & at_default & ~buses.index.isin(self.sources)).sum()):
+            text.append(f"No voltage limits given at {assumed} of the buses: held within ±5%")
+        if unrated := int(np.isinf(lines.max_i_a).sum()):
+            text.append(f"No ampacity given for {unrated} of the lines: unrated")
+        return "\n".join(text)
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def _require_plausible_loads(self) -> None:
+        """A load above the short-circuit power of its bus is a slip of units."""
+        buses, line = self.buses, self._topology.line
+        to_kv = buses.vn_kv.to_numpy()[buses.index.get_indexer(self.lines.to_bus)]
+        per_mva = np.append(np.hypot(self.lines.r_ohm, self.lines.x_ohm).to_numpy() / to_kv**2, 0.0)
+        absurd = np.hypot(buses.p_mw, buses.q_mvar).to_numpy() * self._topology.path_sum(per_mva[line]) > 1
+        if absurd.any():
+            raise InputError(
+                f"{listing('bus', buses.index[absurd])}: the nominal power exceeds the short-circuit power, "
+                "so no voltage can carry it. Check the units: p_mw in MW, r_ohm and x_ohm in ohms, vn_kv in kV."
+            )
+
+
+def checked(net: Network) -> Network:
+    """The network as its tables stand now."""
+    require(
+        isinstance(net, Network),
+        f"expected a dnopt.Network, not a {type(net).__name__}; "
+        "dnopt.load_case and dnopt.from_pandapower make one.",
+    )
+    return net.copy()

@@ -1,0 +1,178 @@
+"""AC power flow for many snapshots at once, and its sensitivities."""
+
+import warnings
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dnopt.errors import ResultWarning, listing
+from dnopt.grid.network import Network
+from dnopt.grid.tree import Tree, per_unit
+
+_TOLERANCE = 1e-12
+_MOST_SWEEPS = 500
+_CELLS_IN_CACHE = 16_384
+
+Columns = slice | np.ndarray
+
+
+class Sensitivity(NamedTuple):
+    """The change in a quantity for each MW, and each Mvar, more that is withdrawn."""
+
+    per_mw: np.ndarray
+    per_mvar: np.ndarray
+
+
+class PowerFlow:
+    """Voltages, currents and losses. A snapshot whose entry in `converged` is False holds NaN."""
+
+    def __init__(self, tree: Tree, s: np.ndarray, start: np.ndarray | None = None) -> None:
+        self._tree, self._s = tree, s
+        self._voltage = fixed_point(
+            lambda v, at: 1 - tree.drop(np.conj(s[:, at] / v) + tree.y * v),
+            np.ones_like(s) if start is None else start,
+        )
+        self.converged: np.ndarray = ~np.isnan(self._voltage[0])
+
+    @property
+    def vm_pu(self) -> np.ndarray:
+        """Voltage magnitudes, (bus, snapshot)."""
+        return np.abs(self._voltage) * self._tree.no_load_pu
+
+    @property
+    def va_degree(self) -> np.ndarray:
+        """Voltage angles against the bus's source, (bus, snapshot)."""
+        return (np.angle(self._voltage, deg=True) + self._tree.shift_degree + 180) % 360 - 180
+
+    @property
+    def i_a(self) -> np.ndarray:
+        """The larger of the currents at the two ends of each line, (line, snapshot); zero if it is open."""
+        tree = self._tree
+        fed = ~tree.topology.is_source
+        current = np.zeros((len(tree.net.lines), len(self.converged)))
+        current[tree.topology.line[fed]] = self._branch_a[fed]
+        return current
+
+    @property
+    def loading_percent(self) -> np.ndarray:
+        """`i_a` against the ampacity, (line, snapshot); zero for unrated lines."""
+        return 100 * self.i_a / self._tree.net.lines.max_i_a.to_numpy()[:, None]
+
+    @cached_property
+    def loss_mw(self) -> np.ndarray:
+        """Active power lost in lines, transformers and shunts, (snapshot,)."""
+        tree = self._tree
+        loss = tree.r * np.abs(self._series_current) ** 2 + tree.y.real * np.abs(self._voltage) ** 2
+        return loss.sum(axis=0) * tree.base_mva
+
+    @property
+    def import_mw(self) -> np.ndarray:
+        """Active power drawn from all sources together, (snapshot,)."""
+        return self._s.real.sum(axis=0) * self._tree.base_mva + self.loss_mw
+
+    @property
+    def import_mvar(self) -> np.ndarray:
+        """Reactive power drawn from all sources together, (snapshot,)."""
+        tree = self._tree
+        return -self._series_current[tree.topology.is_source].imag.sum(axis=0) * tree.base_mva
+
+    def loss_sensitivity(self) -> Sensitivity:
+        """The exact gradient of `loss_mw`, each part (bus, snapshot).
+
+        The import is the real part of the summed bus currents. `weight` is the adjoint of the power
+        flow's fixed point: what a change in each bus's current adds to the import.
+        """
+        tree, slope = self._tree, self._current_slope
+        weight = fixed_point(
+            lambda w, at: 1 - tree.drop(tree.y * w + np.conj(slope[:, at] * w)), np.ones_like(self._s)
+        )
+        with np.errstate(invalid="ignore"):
+            gradient = weight / np.conj(self._voltage)
+        return Sensitivity(gradient.real - 1, gradient.imag)
+
+    def voltage_sensitivity(self, buses: Sequence[Hashable]) -> Sensitivity:
+        """The exact gradient of `vm_pu` for withdrawals at `buses`, each part (of `buses`, bus, snapshot)."""
+        tree = self._tree
+        rows = tree.rows(buses, "voltage_sensitivity")
+        change = np.empty((2, len(rows), *self._s.shape))
+        for part, unit in enumerate((1, 1j)):
+            for position, row in enumerate(rows):
+                step = np.zeros_like(self._s)
+                step[row] = unit
+                change[part, position] = (self._voltage_step(step) * np.conj(self._voltage)).real
+        return Sensitivity(*(change * tree.no_load_pu / np.abs(self._voltage) / tree.base_mva))
+
+    def _voltage_step(self, s_step: np.ndarray) -> np.ndarray:
+        """The first-order change in the complex voltages that a change in withdrawals makes."""
+        tree, slope = self._tree, self._current_slope
+        with np.errstate(invalid="ignore"):
+            direct = np.conj(s_step / self._voltage)
+        return fixed_point(
+            lambda dv, at: -tree.drop(direct[:, at] + tree.y * dv + slope[:, at] * np.conj(dv)),
+            np.zeros_like(self._s),
+        )
+
+    @cached_property
+    def _current_slope(self) -> np.ndarray:
+        """The derivative of a load's current by its conjugate voltage."""
+        with np.errstate(invalid="ignore"):
+            return -np.conj(self._s / self._voltage**2)
+
+    @cached_property
+    def _series_current(self) -> np.ndarray:
+        return series_current(self._tree, self._s, self._voltage)
+
+    @property
+    def _branch_a(self) -> np.ndarray:
+        tree, series = self._tree, self._series_current
+        top = np.abs(series + tree.y_end * tree.at_top(self._voltage)) * tree.base_a_top
+        return np.maximum(top, np.abs(series - tree.y_end * self._voltage) * tree.base_a_bottom)
+
+
+def power_flow(net: Network, p_mw: ArrayLike | None = None, q_mvar: ArrayLike | None = None) -> PowerFlow:
+    """Solve the AC power flow for withdrawals (bus, snapshot); both default to the nominal snapshot.
+
+    Warns with the numbers of any snapshots that do not converge.
+    """
+    flow = PowerFlow(*per_unit(net, p_mw, q_mvar))
+    if not flow.converged.all():
+        warnings.warn(
+            f"the power flow did not converge in {listing('snapshot', np.flatnonzero(~flow.converged))} "
+            "(counted from 0), whose results are NaN. The load is probably more than the network can "
+            "carry: check its units.",
+            ResultWarning,
+            stacklevel=2,
+        )
+    return flow
+
+
+def series_current(tree: Tree, s: np.ndarray, voltage: np.ndarray) -> np.ndarray:
+    with np.errstate(invalid="ignore"):
+        return tree.topology.downstream_sum(np.conj(s / voltage) + tree.y * voltage)
+
+
+def fixed_point(update: Callable[[np.ndarray, Columns], np.ndarray], start: np.ndarray) -> np.ndarray:
+    """Iterate `update(values, columns)` on each snapshot until it rests; NaN where it never does."""
+    n_rows, n_snapshots = start.shape
+    result = np.full_like(start, np.nan)
+    width = max(1, _CELLS_IN_CACHE // n_rows)
+    with np.errstate(all="ignore"):
+        for first in range(0, n_snapshots, width):
+            moving = np.arange(first, min(first + width, n_snapshots))
+            columns: Columns = slice(first, first + width)
+            values = start[:, columns]
+            for _ in range(_MOST_SWEEPS):
+                before, values = values, update(values, columns)
+                step = np.abs(values - before).max(axis=0)
+                rests = step < _TOLERANCE
+                keep = ~rests & (step < 1e6)
+                if not keep.all():
+                    result[:, moving[rests]] = values[:, rests]
+                    columns = moving = moving[keep]
+                    values = values[:, keep]
+                    if not len(moving):
+                        break
+    return result

@@ -1,0 +1,1 @@
+"""What a solve hands back: checks, plans and plots."""
