@@ -1,0 +1,7 @@
+"""Typical days and the forecast errors about them."""
+
+from dnopt.scenarios.day import Day, Scenarios
+from dnopt.scenarios.day_types import DayTypes
+from dnopt.scenarios.reduction import cdf_distance, reduce, scenario_count, spread_lost
+
+__all__ = ["Day", "DayTypes", "Scenarios", "cdf_distance", "reduce", "scenario_count", "spread_lost"]

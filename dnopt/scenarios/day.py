@@ -1,0 +1,166 @@
+"""Days of scenarios, as the planning methods take them."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dnopt.errors import require
+from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_positive, read_only
+
+
+class Part(NamedTuple):
+    """One term of the withdrawal: `scale` × a profile (bus, 1, step) × a factor (bus, scenario, step).
+
+    A factor that is common to all buses has one row.
+    """
+
+    mw: np.ndarray
+    mvar: np.ndarray
+    factor: np.ndarray
+    scale: float = 1.0
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Day:
+    """The scenarios of one day, which stands for `days` days of year `year` (counted from 1).
+
+    `p_mw` and `q_mvar` are given as net withdrawal, (bus, scenario, step). Unless stated, the scenarios are
+    equally likely and the steps span 24 h.
+    """
+
+    name: str
+    year: int
+    days: float
+    step_h: float
+    probability: np.ndarray
+    _parts: tuple[Part, ...]
+
+    def __init__(
+        self,
+        p_mw: ArrayLike,
+        q_mvar: ArrayLike,
+        probability: ArrayLike | None = None,
+        step_h: float | None = None,
+        days: float = 365,
+        year: int = 1,
+        name: str = "day",
+    ) -> None:
+        p = checked_array("p_mw", p_mw, ("bus", "scenario", "step"))
+        q = checked_like("q_mvar", q_mvar, "p_mw", p)
+        n_buses, n_scenarios, n_steps = p.shape
+        one, zero = np.ones((n_buses, 1, n_steps)), np.zeros((n_buses, 1, n_steps))
+        vars(self).update(
+            name=str(name),
+            year=checked_count("year", year),
+            days=checked_positive("days", days),
+            step_h=24 / n_steps if step_h is None else checked_positive("step_h", step_h),
+            probability=_checked_probability(probability, n_scenarios),
+            _parts=(Part(one, zero, p), Part(zero, one, q)),
+        )
+
+    @classmethod
+    def _of(cls, **fields: object) -> "Day":
+        """A day of fields that are already checked; arrays are shared, not copied."""
+        day = object.__new__(cls)
+        vars(day).update(fields)
+        return day
+
+    def _with(self, **changes: object) -> "Day":
+        return self._of(**vars(self) | changes)
+
+    @property
+    def n_buses(self) -> int:
+        return len(self._parts[0].mw)
+
+    @property
+    def n_scenarios(self) -> int:
+        return len(self.probability)
+
+    @property
+    def n_steps(self) -> int:
+        return self._parts[0].mw.shape[-1]
+
+    @property
+    def p_mw(self) -> np.ndarray:
+        """Net withdrawal, (bus, snapshot) with snapshot = scenario × n_steps + step; computed on each use."""
+        return self._snapshots(part.scale * part.mw * part.factor for part in self._parts)
+
+    @property
+    def q_mvar(self) -> np.ndarray:
+        """Net reactive withdrawal, laid out like `p_mw`."""
+        return self._snapshots(part.scale * part.mvar * part.factor for part in self._parts)
+
+    def _snapshots(self, terms: Iterable[np.ndarray]) -> np.ndarray:
+        total = np.zeros((self.n_buses, self.n_scenarios, self.n_steps))
+        for term in terms:
+            total += term
+        return total.reshape(self.n_buses, -1)
+
+    def __repr__(self) -> str:
+        return (
+            f"Day({self.name!r}, year {self.year}, {self.days:.4g} days: {self.n_buses} buses × "
+            f"{self.n_scenarios} scenarios × {self.n_steps} steps of {self.step_h:g} h)"
+        )
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Scenarios(Sequence[Day]):
+    """The days of a study, year by year. `seed` is that of their draws, or None if they were not drawn."""
+
+    _days: tuple[Day, ...]
+    seed: int | None
+
+    def __init__(self, days: Iterable[Day], seed: int | None = None) -> None:
+        require(isinstance(days, Iterable), "Scenarios takes a list of days: Scenarios([day, ...]).")
+        days = tuple(days)
+        require(days, "Scenarios needs at least one day.")
+        for at, day in enumerate(days):
+            require(isinstance(day, Day), f"item {at} is a {type(day).__name__}, not a dnopt.scenarios.Day.")
+            require(
+                day.n_buses == days[0].n_buses,
+                f"day {at} ({day.name}) has {day.n_buses} buses, but the first has {days[0].n_buses}.",
+            )
+            require(
+                at == 0 or day.year >= days[at - 1].year,
+                f"day {at} ({day.name}) is of year {day.year} but follows a later year; sort the days.",
+            )
+        vars(self).update(_days=days, seed=None if seed is None else checked_count("seed", seed, 0))
+
+    @property
+    def years(self) -> tuple[int, ...]:
+        """The years that have a day, in order."""
+        return tuple(dict.fromkeys(day.year for day in self))
+
+    def __len__(self) -> int:
+        return len(self._days)
+
+    @overload
+    def __getitem__(self, at: int) -> Day: ...
+    @overload
+    def __getitem__(self, at: slice) -> "Scenarios": ...
+    def __getitem__(self, at: int | slice) -> "Day | Scenarios":
+        return Scenarios(self._days[at], self.seed) if isinstance(at, slice) else self._days[at]
+
+    def __repr__(self) -> str:
+        def span(values: Iterable[float]) -> str:
+            ordered = sorted(set(values))
+            return f"{ordered[0]:g}" + (f"–{ordered[-1]:g}" if ordered[1:] else "")
+
+        return (
+            f"Scenarios(days: {len(self)}, years: {span(self.years)}, buses: {self[0].n_buses}, "
+            f"scenarios: {span(day.n_scenarios for day in self)}, "
+            f"step: {span(day.step_h for day in self)} h, seed: {self.seed})"
+        )
+
+
+def _checked_probability(given: ArrayLike | None, n_scenarios: int) -> np.ndarray:
+    if given is None:
+        return read_only(np.full(n_scenarios, 1 / n_scenarios))
+    values = checked_array("probability", given, ("scenario",))
+    require(len(values) == n_scenarios, f"probability has {len(values)} entries for {n_scenarios} scenarios.")
+    require((values > 0).all(), "every probability must be positive; leave out scenarios that cannot occur.")
+    require(abs(values.sum() - 1) < 1e-6, f"the probabilities sum to {values.sum():.7g}, not 1.")
+    return read_only(values / values.sum())

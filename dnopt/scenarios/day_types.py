@@ -1,0 +1,234 @@
+"""Typical days of load and generation, and scenarios drawn about them (Yi 2023, Algorithm A.1)."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dnopt.errors import InputError, listing, require
+from dnopt.grid.network import Network
+from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_number, read_only
+from dnopt.scenarios.day import Day, Part, Scenarios
+from dnopt.scenarios.fitting import fitted
+from dnopt.scenarios.forecast_errors import error_factors
+from dnopt.scenarios.reduction import reduce, require_few_enough
+from dnopt.scenarios.steps import averaged, steps_per_day
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class DayTypes:
+    """Mean profiles over 24 h, each (day-type, bus, step) with rows in the order of `net.buses`.
+
+    `pv_mw` is generation, and positive. `firm_mw` and `firm_mvar` are withdrawal that is certain and does
+    not grow; a hydro plant's is negative. `load_std` and `pv_std` are standard deviations relative to the
+    mean: one number, or (day-type, step). `days_per_year` defaults to equal shares of 365.
+    """
+
+    load_mw: np.ndarray
+    load_mvar: np.ndarray
+    pv_mw: np.ndarray
+    firm_mw: np.ndarray
+    firm_mvar: np.ndarray
+    load_std: np.ndarray
+    pv_std: np.ndarray
+    days_per_year: np.ndarray
+    names: tuple[str, ...]
+
+    def __init__(
+        self,
+        load_mw: ArrayLike,
+        load_mvar: ArrayLike,
+        pv_mw: ArrayLike,
+        *,
+        firm_mw: ArrayLike | None = None,
+        firm_mvar: ArrayLike | None = None,
+        load_std: ArrayLike = 0.07,
+        pv_std: ArrayLike = 0.2,
+        days_per_year: ArrayLike | None = None,
+        names: Iterable[str] | None = None,
+    ) -> None:
+        load = checked_array("load_mw", load_mw, ("day-type", "bus", "step"))
+        n_types, _, n_steps = load.shape
+        others = {"load_mvar": load_mvar, "pv_mw": pv_mw, "firm_mw": firm_mw, "firm_mvar": firm_mvar}
+        for name, given in others.items():
+            vars(self)[name] = checked_like(name, 0 * load if given is None else given, "load_mw", load)
+        require((self.pv_mw >= 0).all(), "pv_mw has negative values; give generation as positive.")
+        vars(self).update(
+            load_mw=load,
+            load_std=_checked_std("load_std", load_std, (n_types, n_steps)),
+            pv_std=_checked_std("pv_std", pv_std, (n_types, n_steps)),
+            days_per_year=_checked_days(days_per_year, n_types),
+            names=_checked_names(names, n_types),
+        )
+
+    @classmethod
+    def from_series(
+        cls,
+        net: Network,
+        load: pd.Series,
+        pv: pd.Series | None = None,
+        *,
+        sunny_cloudy: bool = False,
+        step_h: float | None = None,
+        load_std: ArrayLike | None = None,
+        pv_std: ArrayLike | None = None,
+    ) -> "DayTypes":
+        """Day-types by season and weekday or weekend, from measured series in any unit.
+
+        Each series is scaled so that its peak is the bus column `load_mw` (with `load_mvar`) or `pv_mw`.
+        Without these columns a positive `p_mw` is load, and a negative one PV, or firm if no `pv` is given.
+        `sunny_cloudy` splits each day-type at the season's median PV energy. The spreads are measured,
+        unless given, at `step_h`, by default the coarser of the series' steps. Incomplete days are left
+        out, with a warning.
+        """
+        return cls(**fitted(net, load, pv, sunny_cloudy, step_h, load_std, pv_std))
+
+    @property
+    def step_h(self) -> float:
+        return 24 / self.load_mw.shape[-1]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def select(self, which: int | str | Iterable[int | str]) -> "DayTypes":
+        """Some day-types, by position or name, with their days rescaled to stand for the whole year."""
+        keys = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
+        require(keys, "select at least one day-type.")
+        rows = [self._row(key) for key in keys]
+        fields = {name: np.asarray(values)[rows] for name, values in vars(self).items()}
+        fields["days_per_year"] *= self.days_per_year.sum() / fields["days_per_year"].sum()
+        return self._with(**fields)
+
+    def scaled(self, load: float = 1.0, pv: float = 1.0) -> "DayTypes":
+        """A copy with load (active and reactive) and PV multiplied; the firm part stays."""
+        load, pv = checked_number("load", load), checked_number("pv", pv)
+        return self._with(load_mw=load * self.load_mw, load_mvar=load * self.load_mvar, pv_mw=pv * self.pv_mw)
+
+    def sample(
+        self,
+        n: int,
+        *,
+        step_h: float | None = None,
+        years: int = 1,
+        load_growth: float = 0.0,
+        pv_growth: float = 0.0,
+        draws: int | None = None,
+        correlation_h: float = 0.0,
+        bus_correlation: float = 1.0,
+        seed: int = 0,
+    ) -> Scenarios:
+        """`n` scenarios for each year and day-type, with normal errors drawn at `step_h`.
+
+        They are equally likely draws or, if `draws` is given, the medoids of that many. Errors t hours apart
+        have the correlation exp(−t / `correlation_h`), those of two buses `bus_correlation`; those of load
+        and PV are independent. Year y has the same errors as year 1, on profiles (1 + growth)^(y − 1) times
+        as large. A day-type's errors follow from `seed` and its name, whichever others there are.
+        """
+        n, years, seed = checked_count("n", n), checked_count("years", years), checked_count("seed", seed, 0)
+        if draws is not None:
+            require_few_enough(checked_count("draws", draws, n))
+        n_steps = steps_per_day(self.step_h if step_h is None else step_h)
+        growth = (
+            1 + checked_number("load_growth (0.03 is 3% a year)", load_growth, -1, 1),
+            1 + checked_number("pv_growth (0.03 is 3% a year)", pv_growth, -1, 1),
+            1.0,
+        )
+        correlation = (
+            checked_number("correlation_h", correlation_h),
+            checked_number("bus_correlation", bus_correlation, 0, 1),
+        )
+        drawn = (self._drawn(row, draws or n, n_steps, correlation, seed) for row in range(len(self)))
+        first_year = [day if draws is None else reduce(day, n) for day in drawn]
+        return Scenarios(
+            [_grown(day, year, growth) for year in range(1, years + 1) for day in first_year], seed
+        )
+
+    def _drawn(self, row: int, draws: int, n_steps: int, correlation: tuple[float, float], seed: int) -> Day:
+        def part(mw: np.ndarray, mvar: np.ndarray, factor: np.ndarray) -> Part:
+            return Part(averaged(mw, n_steps)[:, None], averaged(mvar, n_steps)[:, None], factor)
+
+        name, load, pv = self.names[row], self.load_mw[row], self.pv_mw[row]
+        streams = np.random.SeedSequence(seed, spawn_key=tuple(name.encode())).spawn(2)
+        load_factor, pv_factor = (
+            error_factors(stream, _averaged_std(std[row], mean, n_steps), len(mean), draws, *correlation)
+            for stream, std, mean in zip(streams, (self.load_std, self.pv_std), (load, pv), strict=True)
+        )
+        return Day._of(
+            name=name,
+            year=1,
+            days=float(self.days_per_year[row]),
+            step_h=24 / n_steps,
+            probability=read_only(np.full(draws, 1 / draws)),
+            _parts=(
+                part(load, self.load_mvar[row], load_factor),
+                part(-pv, 0 * pv, pv_factor),
+                part(self.firm_mw[row], self.firm_mvar[row], np.ones((1, draws, n_steps))),
+            ),
+        )
+
+    def _row(self, key: object) -> int:
+        if isinstance(key, str) and key in self.names:
+            return self.names.index(key)
+        if isinstance(key, int | np.integer) and not isinstance(key, bool) and -len(self) <= key < len(self):
+            return int(key)
+        raise InputError(
+            f"there is no day-type {key!r}: give a position from 0 to {len(self) - 1}, "
+            f"or one of the names {', '.join(map(repr, self.names))}."
+        )
+
+    def _with(self, **changes: Any) -> "DayTypes":
+        return DayTypes(**vars(self) | changes)
+
+    def __repr__(self) -> str:
+        _, n_buses, n_steps = self.load_mw.shape
+        return f"DayTypes({', '.join(self.names)}: {n_buses} buses × {n_steps} steps of {self.step_h:g} h)"
+
+
+def _grown(day: Day, year: int, growth: tuple[float, ...]) -> Day:
+    parts = (part._replace(scale=rate ** (year - 1)) for part, rate in zip(day._parts, growth, strict=True))
+    return day._with(year=year, _parts=tuple(parts))
+
+
+def _averaged_std(std: np.ndarray, mean: np.ndarray, n_steps: int) -> np.ndarray:
+    """The relative spread at another step, weighted by power so that the night does not dilute the dawn."""
+    power = np.abs(mean).sum(axis=0)
+    weight = averaged(power, n_steps)
+    return np.divide(
+        averaged(std * power, n_steps), weight, out=averaged(std, n_steps).copy(), where=weight > 0
+    )
+
+
+def _checked_std(name: str, given: ArrayLike, shape: tuple[int, int]) -> np.ndarray:
+    values = checked_array(name, given)
+    require(
+        values.shape in ((), shape),
+        f"{name} must be a number or have the shape (day-type, step) = {shape}, not {values.shape}.",
+    )
+    require((values >= 0).all(), f"{name} must not be negative.")
+    require(values.ndim or values <= 1, f"{name} is {values.max():g}, but it is relative: 0.07 means 7%.")
+    return read_only(np.broadcast_to(values, shape).copy())
+
+
+def _checked_days(given: ArrayLike | None, n_types: int) -> np.ndarray:
+    if given is None:
+        return read_only(np.full(n_types, 365 / n_types))
+    days = checked_array("days_per_year", given, ("day-type",))
+    require(len(days) == n_types, f"days_per_year has {len(days)} entries for {n_types} day-types.")
+    require((days > 0).all(), "days_per_year must be positive; leave out day-types that never occur.")
+    require(days.sum() < 366.001, f"days_per_year sums to {days.sum():g}, which is more than a year.")
+    return days
+
+
+def _checked_names(given: Iterable[str] | None, n_types: int) -> tuple[str, ...]:
+    if given is None:
+        return tuple(f"day-type {row + 1}" for row in range(n_types))
+    require(isinstance(given, Iterable) and not isinstance(given, str), "names must be a list of names.")
+    names = tuple(map(str, given))
+    require(len(names) == n_types, f"names has {len(names)} entries for {n_types} day-types.")
+    if twice := [repr(name) for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"{listing('day-type', twice)}: the name occurs more than once.")
+    return names
