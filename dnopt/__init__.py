@@ -3,6 +3,8 @@
 from dnopt.errors import InputError, ResultWarning, SolveError
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow, power_flow
+from dnopt.io.cases import load_case
+from dnopt.io.pandapower import from_pandapower, to_pandapower
 from dnopt.scenarios import DayTypes, Scenarios
 
 __all__ = [
@@ -13,5 +15,8 @@ __all__ = [
     "ResultWarning",
     "Scenarios",
     "SolveError",
+    "from_pandapower",
+    "load_case",
     "power_flow",
+    "to_pandapower",
 ]

@@ -1,0 +1,165 @@
+"""pandapower's lines, transformers and bus-bus switches as rows of our line table."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dnopt.errors import require
+from dnopt.io.pandapower.elements import UNRATED_KA, numbers, optional, refuse
+
+LINE_TYPES = {"ol": "overhead", "cs": "cable"}
+
+
+def read_branches(pp_net: Any) -> pd.DataFrame:
+    """All branches, in service or not; `at_from` and `at_to` say which ends are connected."""
+    switch = pp_net.switch
+    refuse(switch, "switch", ~switch.et.isin(["b", "l", "t", "t3"]), 'et must be "b", "l", "t" or "t3"')
+    parts = [_lines(pp_net), _transformers(pp_net), _links(pp_net)]
+    table = pd.concat([part for part in parts if len(part)] or parts[:1])
+    defaults = {"g_us": 0.0, "b_us": 0.0, "ratio": 1.0, "shift_degree": 0.0}
+    return table.assign(**{name: optional(table, name, value) for name, value in defaults.items()})
+
+
+def _lines(pp_net: Any) -> pd.DataFrame:
+    line = pp_net.line
+    km, parallel, r, x, c = numbers(
+        line, "line", "length_km", "parallel", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"
+    )
+    refuse(line, "line", km < 0, "length_km is negative")
+    refuse(line, "line", parallel < 1, "parallel must be at least 1")
+    require(0 < (pp_net.get("f_hz") or 0) < np.inf, f"f_hz is {pp_net.get('f_hz')}; expected 50 or 60, say.")
+    columns = {
+        "from_bus": line.from_bus.astype(int),
+        "to_bus": line.to_bus.astype(int),
+        "r_ohm": r * km / parallel,
+        "x_ohm": x * km / parallel,
+        "g_us": optional(line, "g_us_per_km", 0.0) * km * parallel,
+        "b_us": 2e-3 * np.pi * pp_net.f_hz * c * km * parallel,
+        "max_i_a": _ampacity_a(line, optional(line, "max_i_ka", np.inf) * parallel),
+        "kind": "line",
+        "length_km": km,
+        "line_type": line["type"].map(LINE_TYPES).astype(object),
+        "name": line["name"].astype(object),
+    }
+    table = pd.DataFrame(columns, index=line.index)
+    at_from, at_to = _connected(pp_net, "line", table)
+    # A line to a bus that is out of service stays live from its other end.
+    return table.assign(
+        at_from=at_from & _live(pp_net, table.from_bus), at_to=at_to & _live(pp_net, table.to_bus)
+    )
+
+
+def _transformers(pp_net: Any) -> pd.DataFrame:
+    trafo = pp_net.trafo
+    mva, hv_kv, lv_kv, vk, vkr, pfe_kw, i0, shift, parallel = numbers(
+        trafo,
+        "trafo",
+        *("sn_mva", "vn_hv_kv", "vn_lv_kv", "vk_percent", "vkr_percent", "pfe_kw", "i0_percent"),
+        *("shift_degree", "parallel"),
+    )
+    unsized = np.min([mva, hv_kv, lv_kv], axis=0) <= 0
+    refuse(trafo, "trafo", unsized, "sn_mva, vn_hv_kv and vn_lv_kv must be above zero")
+    refuse(trafo, "trafo", parallel < 1, "parallel must be at least 1")
+    refuse(trafo, "trafo", (vkr < 0) | (vkr > vk), "vkr_percent must lie between zero and vk_percent")
+    _require_plain(trafo[trafo.in_service.astype(bool)])
+
+    hv_tap, lv_tap = _tap(trafo, "hv"), _tap(trafo, "lv")
+    hv_bus_kv, lv_bus_kv = (pp_net.bus.vn_kv.loc[trafo[end]].to_numpy(float) for end in ("hv_bus", "lv_bus"))
+    base_ohm = (lv_kv * np.abs(lv_tap)) ** 2 / (mva * parallel)
+    iron_pu = pfe_kw / 1e3 / mva
+    # A rated current for each winding, as seen from the low-voltage bus. The winding with the larger one
+    # also carries the larger current, so at the neutral tap this is pandapower's loading.
+    rated_ka = mva * parallel / np.sqrt(3) * np.maximum(1 / lv_kv, hv_bus_kv / lv_bus_kv / hv_kv)
+    columns = {
+        "from_bus": trafo.hv_bus.astype(int),
+        "to_bus": trafo.lv_bus.astype(int),
+        "r_ohm": vkr / 100 * base_ohm,
+        "x_ohm": np.sqrt(vk**2 - vkr**2) / 100 * base_ohm,
+        "g_us": 1e6 * iron_pu / base_ohm,
+        "b_us": 0 - 1e6 * np.sqrt(np.maximum((i0 / 100) ** 2 - iron_pu**2, 0)) / base_ohm,
+        "max_i_a": _ampacity_a(trafo, rated_ka),
+        "kind": "transformer",
+        "ratio": np.abs(hv_tap / lv_tap) * (hv_kv / hv_bus_kv) / (lv_kv / lv_bus_kv),
+        "shift_degree": shift + np.angle(hv_tap / lv_tap, deg=True),
+        "name": trafo["name"].astype(object),
+    }
+    table = pd.DataFrame(columns, index=trafo.index)
+    at_from, at_to = _connected(pp_net, "trafo", table)
+    live = _live(pp_net, table.from_bus) & _live(pp_net, table.to_bus)
+    return table.assign(at_from=at_from & live, at_to=at_to & live).rename(index="trafo {}".format)
+
+
+def _require_plain(trafo: pd.DataFrame) -> None:
+    for column, modelled in (
+        ("tap_dependency_table", 0.0),
+        ("tap_dependent_impedance", 0.0),
+        ("leakage_resistance_ratio_hv", 0.5),
+        ("leakage_reactance_ratio_hv", 0.5),
+    ):
+        wrong = optional(trafo, column, modelled) != modelled
+        refuse(
+            trafo, "trafo", wrong, f"{column} is not modelled" + (", unless it is 0.5" if modelled else "")
+        )
+
+
+def _tap(trafo: pd.DataFrame, side: str) -> np.ndarray:
+    """The complex factor by which the tap changers on one side scale its rated voltage."""
+    factor = np.ones(len(trafo), dtype=complex)
+    for tap in ("tap", "tap2"):
+        words = trafo.reindex(columns=[f"{tap}_side", f"{tap}_changer_type"]).astype(object)
+        here, kind = words.iloc[:, 0].isin([side]).to_numpy(), words.iloc[:, 1]
+        steps = np.nan_to_num(
+            optional(trafo, f"{tap}_pos", np.nan) - optional(trafo, f"{tap}_neutral", np.nan)
+        )
+        size = steps * optional(trafo, f"{tap}_step_percent", 0.0) / 100
+        angle = np.deg2rad(optional(trafo, f"{tap}_step_degree", 0.0))
+        # Without a changer type pandapower ignores the position, and so do we.
+        ideal = here & kind.isin(["Ideal"]).to_numpy()
+        ratio = here & kind.isin(["Ratio", "Symmetrical"]).to_numpy()
+        problem = f"an ideal phase shifter takes {tap}_step_percent or {tap}_step_degree, not both"
+        refuse(trafo, "trafo", ideal & (size != 0) & (angle != 0), problem)
+        factor[ratio] *= 1 + size[ratio] * np.exp(1j * angle[ratio])
+        factor[ideal] *= np.exp(1j * (steps[ideal] * angle[ideal] + 2 * np.arcsin(size[ideal] / 2)))
+    return factor
+
+
+def _links(pp_net: Any) -> pd.DataFrame:
+    switch = pp_net.switch[pp_net.switch.et == "b"]
+    refuse(switch, "switch", ~switch.element.isin(pp_net.bus.index), "element is not in the bus table")
+    r_over_x = (pp_net.get("user_pf_options") or {}).get("switch_rx_ratio", 2.0)
+    x_ohm = optional(switch, "z_ohm", 0.0) / np.hypot(1, r_over_x)
+    closed = switch.closed.astype(bool) & _live(pp_net, switch.bus) & _live(pp_net, switch.element)
+    columns = {
+        "from_bus": switch.bus.astype(int),
+        "to_bus": switch.element.astype(int),
+        "r_ohm": r_over_x * x_ohm,
+        "x_ohm": x_ohm,
+        "max_i_a": _ampacity_a(switch, optional(switch, "in_ka", np.inf)),
+        "kind": "line",
+        "name": switch["name"].astype(object),
+        "at_from": closed,
+        "at_to": closed,
+    }
+    return pd.DataFrame(columns, index=switch.index).rename(index="switch {}".format)
+
+
+def _ampacity_a(table: pd.DataFrame, rated_ka: np.ndarray) -> np.ndarray:
+    """Derated by `df` and `max_loading_percent`, where 0 means that none was given."""
+    percent = optional(table, "max_loading_percent", 0.0)
+    ka = rated_ka * optional(table, "df", 1.0) * np.where(percent == 0, 1.0, percent / 100)
+    return np.where(ka > UNRATED_KA / 100, np.inf, 1e3 * ka)
+
+
+def _connected(pp_net: Any, element: str, table: pd.DataFrame) -> list[np.ndarray]:
+    """For each end, whether the branch is in service and no open switch parts it from its bus."""
+    switch = pp_net.switch[(pp_net.switch.et == element[0]) & ~pp_net.switch.closed.astype(bool)]
+    opened = pd.MultiIndex.from_arrays([switch.element.astype(int), switch.bus.astype(int)])
+    ends = [pd.MultiIndex.from_arrays([table.index, table[end]]) for end in ("from_bus", "to_bus")]
+    stray = ~opened.isin(ends[0]) & ~opened.isin(ends[1])
+    refuse(switch, "switch", stray, f"its element is no {element} that ends at its bus")
+    return [pp_net[element].in_service.to_numpy(dtype=bool) & ~end.isin(opened) for end in ends]
+
+
+def _live(pp_net: Any, buses: pd.Series) -> np.ndarray:
+    return pp_net.bus.in_service.loc[buses].to_numpy(dtype=bool)
