@@ -1,0 +1,1 @@
+"""Code that serves the notebooks alone."""

@@ -1,0 +1,39 @@
+"""The feeder on which the notebooks of Yi's thesis run."""
+
+from typing import NamedTuple
+
+import dnopt
+from dnopt.errors import require
+from dnopt.io.cases import has_case
+
+_PLANT_MW = 1.6
+_PLANT_BUS_IN_FILE = 15
+
+
+class Feeder(NamedTuple):
+    net: dnopt.Network
+    day_types: dnopt.DayTypes
+    is_swiss55: bool
+
+
+def thesis_feeder(plant_bus: int = 16) -> Feeder:
+    """swiss55 with its large PV plant at `plant_bus`, or oberrhein where swiss55 is not found. Prints which.
+
+    The published file has the plant at bus 15; Chapters 2 and 3 of Yi (2023) have it at bus 16.
+    """
+    is_swiss55 = has_case("swiss55")
+    net = dnopt.load_case("swiss55" if is_swiss55 else "oberrhein")
+    if is_swiss55:
+        buses, old = net.buses, _PLANT_BUS_IN_FILE
+        require(plant_bus in buses.index, f"plant_bus is {plant_bus!r}, but swiss55 has no such bus.")
+        # PV is the only generation at the old bus, so its nominal output is the load less the net withdrawal.
+        output_mw = (buses.load_mw[old] - buses.p_mw[old]) * _PLANT_MW / buses.pv_mw[old]
+        buses.loc[old, ["pv_mw", "p_mw"]] -= (_PLANT_MW, -output_mw)
+        buses.loc[plant_bus, ["pv_mw", "p_mw"]] += (_PLANT_MW, -output_mw)
+        print(f"Running on swiss55, the thesis's feeder, with its {_PLANT_MW} MWp plant at bus {plant_bus}.")
+    else:
+        print(
+            "Running on oberrhein, since the thesis's feeder was not found: nothing is compared with print.\n"
+            "To get swiss55, run `dnopt fetch swiss55`, or set DNOPT_DATA to a folder that holds its file."
+        )
+    return Feeder(net, dnopt.load_day_types(net), is_swiss55)
