@@ -18,6 +18,8 @@ from dnopt.scenarios.forecast_errors import error_factors
 from dnopt.scenarios.reduction import reduce, require_few_enough
 from dnopt.scenarios.steps import averaged, steps_per_day
 
+_LIKE_LOAD = ("load_mvar", "pv_mw", "firm_mw", "firm_mvar")
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class DayTypes:
@@ -53,9 +55,9 @@ class DayTypes:
     ) -> None:
         load = checked_array("load_mw", load_mw, ("day-type", "bus", "step"))
         n_types, _, n_steps = load.shape
-        others = {"load_mvar": load_mvar, "pv_mw": pv_mw, "firm_mw": firm_mw, "firm_mvar": firm_mvar}
-        for name, given in others.items():
-            vars(self)[name] = checked_like(name, 0 * load if given is None else given, "load_mw", load)
+        firm = (0 * load if given is None else given for given in (firm_mw, firm_mvar))
+        for name, given in zip(_LIKE_LOAD, (load_mvar, pv_mw, *firm), strict=True):
+            vars(self)[name] = checked_like(name, given, "load_mw", load)
         require((self.pv_mw >= 0).all(), "pv_mw has negative values; give generation as positive.")
         vars(self).update(
             load_mw=load,
