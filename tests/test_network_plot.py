@@ -1,0 +1,67 @@
+"""What the drawing of a network shows, and that it can be read."""
+
+from itertools import combinations
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+
+import dnopt
+from dnopt.results.network_plot import plot_network
+
+
+@pytest.fixture(autouse=True)
+def no_windows():
+    plt.switch_backend("agg")
+    yield
+    plt.close("all")
+
+
+def ring(ids=("a", "b", "c"), **columns) -> dnopt.Network:
+    a, b, c = ids
+    buses = pd.DataFrame({"vn_kv": 20.0, **columns}, index=list(ids))
+    lines = pd.DataFrame(
+        {"from_bus": [a, b, c], "to_bus": [b, c, a], "r_ohm": 1, "x_ohm": 1, "closed": [True, True, False]}
+    )
+    return dnopt.Network(buses, lines, {a: 1.0})
+
+
+@pytest.mark.parametrize("case", ["das70", "zhang118", "oberrhein"])
+def test_every_bus_has_a_label_and_no_two_overlap(case):
+    net = dnopt.load_case(case)
+    ax = plot_network(net, buses={"Some": net.buses.index[::5]})
+    ax.figure.draw_without_rendering()
+    assert sorted(text.get_text() for text in ax.texts) == sorted(map(str, net.buses.index))
+    boxes = [plt.Text.get_window_extent(text).padded(-0.5) for text in ax.texts]
+    assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
+
+
+def test_groups_are_marked_at_their_coordinates_and_named_in_the_legend():
+    given = Figure().add_subplot()
+    net = ring(x=[0, 5, 7], y=[1, 2, -3])
+    ax = plot_network(net, given, buses={"PV": ["c"], "Storage": []}, lines={"Reinforced": [1]})
+    assert ax is given
+    assert [text.get_text() for text in ax.get_legend().texts] == ["Source", "Open line", "PV", "Reinforced"]
+    *_, pv, reinforced = ax.collections
+    np.testing.assert_array_equal(pv.get_offsets(), [[7, -3]])
+    np.testing.assert_array_equal(reinforced.get_segments(), [[[5, 2], [7, -3]]])
+
+
+def test_incomplete_coordinates_give_a_tree():
+    ax = plot_network(ring(x=[0, 5, np.nan], y=[1, 2, 3]))
+    assert {text.get_text(): tuple(text.xy) for text in ax.texts} == {"a": (1, 0), "b": (2, 0), "c": (3, 0)}
+
+
+def test_ids_and_names_are_not_read_as_mathematics():
+    broken = r"$\nosuchcommand$"
+    ax = plot_network(ring(ids=(broken, "b", "c")), buses={broken: ["b"], "_mine": ["c"]})
+    ax.figure.draw_without_rendering()
+    assert broken in [text.get_text() for text in ax.texts]
+    assert [text.get_text() for text in ax.get_legend().texts][-2:] == [broken, "_mine"]
+
+
+def test_an_unknown_id_is_named():
+    with pytest.raises(dnopt.InputError, match="'PV' names bus z"):
+        plot_network(ring(), buses={"PV": ["b", "z"]})
