@@ -1,0 +1,47 @@
+# make figures [SIZE=paper]   run the notebooks and export to figures/
+# make test                   lint, types, tests, and the notebooks at quick size
+# Both set up .venv first. PYTHON=/path/to/python chooses the interpreter for it.
+
+SIZE ?= quick
+RUN := .venv/bin/python
+STAMP := .venv/installed
+# What an installation depends on: the requirements, and the place that it points back to.
+FINGERPRINT := { pwd -P; cat pyproject.toml; }
+SUITABLE := -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null
+CANDIDATES := $(if $(PYTHON),"$(PYTHON)",python3 python3.13 python3.12 python3.11 python3.14 python)
+
+.PHONY: figures test setup
+.NOTPARALLEL:
+
+figures: setup
+	$(RUN) -m dnopt reproduce --size "$(SIZE)"
+
+test: setup
+	$(RUN) -m ruff check .
+	$(RUN) -m ruff format --check .
+	$(RUN) -m mypy
+	$(RUN) .venv/bin/lint-imports
+	$(RUN) -m pytest
+	DNOPT_SIZE=quick DNOPT_FIGURES= $(RUN) -m pytest --nbval-lax --nbval-current-env notebooks
+
+# The stamp is written last, so an installation that failed is tried again.
+setup:
+	@set -e; \
+	if ! $(RUN) $(SUITABLE); then \
+		found=; \
+		for python in $(CANDIDATES); do \
+			if "$$python" $(SUITABLE); then found=$$python; break; fi; \
+		done; \
+		if [ -z "$$found" ]; then \
+			echo "dnopt needs Python 3.11 or newer. Install it, or name it: make PYTHON=/path/to/python" >&2; \
+			exit 1; \
+		fi; \
+		echo "Creating .venv with $$found"; \
+		"$$found" -m venv --clear .venv || { rm -rf .venv; exit 1; }; \
+	fi; \
+	if ! $(FINGERPRINT) | cmp -s - $(STAMP); then \
+		rm -f $(STAMP); \
+		$(RUN) -m pip --version >/dev/null 2>&1 || $(RUN) -m ensurepip; \
+		$(RUN) -m pip install --disable-pip-version-check --editable '.[test]'; \
+		$(FINGERPRINT) > $(STAMP); \
+	fi
