@@ -1,14 +1,18 @@
 """Named feeders, and the bundled year of profiles."""
 
+import dataclasses
 import tomllib
 
+import numpy as np
 import pandas as pd
 
 from dnopt._files import shipped
 from dnopt.errors import listing, require
-from dnopt.grid.network import Network
+from dnopt.grid.network import Network, checked
 from dnopt.io import swiss55
 from dnopt.io.fetch import DOWNLOADS, bundled, find
+from dnopt.io.sizes import size_column
+from dnopt.scenarios import DayTypes
 
 _FORMAT = 1
 
@@ -23,6 +27,23 @@ def load_case(name: str) -> Network:
 def has_case(name: str) -> bool:
     """Whether `load_case` would find this case."""
     return name in bundled() or (name in DOWNLOADS and find(name) is not None)
+
+
+def load_day_types(net: Network) -> DayTypes:
+    """Day-types sized by the columns `load_mw`, `load_mvar` and `pv_mw` of `net.buses` as they stand now.
+
+    A network named "swiss55" gets that feeder's own eight days of 96 steps. Any other gets seasons ×
+    weekday or weekend from `load_profiles`, with its nominal load as the year's peak.
+    """
+    net = checked(net)
+    if net.name == "swiss55":
+        return swiss55.day_types(net)
+    profiles, buses = load_profiles(), net.buses
+    has_pv = size_column(net, "pv_mw").any() if "pv_mw" in buses else (buses.p_mw < 0).any()
+    days = DayTypes.from_series(net, profiles.load, profiles.pv if has_pv else None)
+    always = np.ones_like(days.load_mw)
+    firm = {name: always * size_column(net, name) for name in ("firm_mw", "firm_mvar") if name in buses}
+    return dataclasses.replace(days, **firm)
 
 
 def load_profiles() -> pd.DataFrame:

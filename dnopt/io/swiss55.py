@@ -8,11 +8,15 @@ import pandas as pd
 from dnopt.errors import InputError
 from dnopt.grid.network import Network
 from dnopt.io.fetch import DOWNLOADS, find
+from dnopt.io.sizes import size_column
+from dnopt.scenarios import DayTypes
 
 _VN_KV = 21.0
 _STORAGE_CANDIDATES = (4, 16, 27, 41, 45)
 # Day-type and quarter-hour, from 0, of the highest net withdrawal.
 _NOMINAL = (5, 81)
+# Stand-ins: the file holds mean profiles only.
+_LOAD_STD, _PV_STD = 0.07, 0.2
 
 
 class _Contents(NamedTuple):
@@ -22,6 +26,7 @@ class _Contents(NamedTuple):
     lines: pd.DataFrame
     load_mva: np.ndarray
     hydro_mva: np.ndarray
+    hydro_rating_mva: np.ndarray
     pv_mw: np.ndarray
     sun: np.ndarray
 
@@ -38,9 +43,34 @@ def network() -> Network:
         "load_mw": load.real,
         "load_mvar": load.imag,
         "pv_mw": file.pv_mw,
+        "hydro_mva": file.hydro_rating_mva,
         "storage_candidate": file.buses.isin(_STORAGE_CANDIDATES),
     }
     return Network(pd.DataFrame(columns, index=file.buses), file.lines, {1: 1.0}, "swiss55")
+
+
+def day_types(net: Network) -> DayTypes:
+    """The file's profiles, each scaled to what the columns of `net.buses` say now."""
+    file = _read()
+    rows = file.buses.get_indexer(net.buses.index)
+
+    def follow(column: str, profiles: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """A bus that has no profile of this kind in the file takes the shape of their sum."""
+        has_own = ((rows >= 0) & (sizes[rows] != 0))[:, None]
+        shape = np.where(has_own, profiles[:, rows], profiles.sum(axis=1, keepdims=True))
+        return shape * size_column(net, column) / np.where(has_own, sizes[rows, None], sizes.sum())
+
+    nominal = file.load_mva[_NOMINAL[0], :, _NOMINAL[1]]
+    hydro = follow("hydro_mva", file.hydro_mva, file.hydro_rating_mva)
+    return DayTypes(
+        follow("load_mw", file.load_mva.real, nominal.real),
+        follow("load_mvar", file.load_mva.imag, nominal.imag),
+        size_column(net, "pv_mw") * file.sun,
+        firm_mw=-hydro.real,
+        firm_mvar=-hydro.imag,
+        load_std=_LOAD_STD,
+        pv_std=_PV_STD,
+    )
 
 
 def _read() -> _Contents:
@@ -86,8 +116,9 @@ def _contents(mat: dict[str, Any]) -> _Contents:
         power[:, rows(ids)] = (p + 1j * q) / 1e3
         return power
 
-    pv_mw = np.zeros(len(buses))
-    pv_mw[rows(mat["Nodes_with_PV_capacity"][:, 0])] = mat["Nodes_with_PV_capacity"][:, 1] / 1e3
+    pv_mw, hydro_rating = np.zeros((2, len(buses)))
+    for rating, table in ((pv_mw, "Nodes_with_PV_capacity"), (hydro_rating, "Nodes_with_HP_capacity")):
+        rating[rows(mat[table][:, 0])] = mat[table][:, 1] / 1e3
     load = mva(mat["Nodes_with_Load"], "ActiveLoad_data", "ReactiveLoad_data")
     hydro = mva(mat["Nodes_with_HP_capacity"][:, 0], "HP_active_data", "HP_reactive_data")
-    return _Contents(buses, lines, load, hydro, pv_mw, sun)
+    return _Contents(buses, lines, load, hydro, hydro_rating, pv_mw, sun)
