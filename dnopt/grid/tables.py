@@ -73,6 +73,8 @@ def checked_lines(lines: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
     steps_voltage = ~np.isclose(*kv) | (table.ratio != 1).to_numpy()
     problem = 'the ends differ in vn_kv, or the ratio is not 1, yet kind is not "transformer"'
     _refuse(table, steps_voltage & (table.kind == "line").to_numpy(), "line", problem)
+    shifts = (table.shift_degree != 0) & (table.kind == "line")
+    _refuse(table, shifts, "line", 'shift_degree is not 0, yet kind is not "transformer"')
     return table
 
 
