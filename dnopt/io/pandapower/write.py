@@ -55,10 +55,8 @@ def to_pandapower(net: Network, p_mw: ArrayLike | None = None, q_mvar: ArrayLike
             add(pp, pp_net, lines[rows])
     if (lines.x_ohm[~is_link] == 0).any():
         # pandapower's default start is a DC power flow, which divides by the reactances.
-        pp.set_user_pf_options(pp_net, init="results")
-        pp_net.res_bus = pp_net.res_bus.reindex(bus).assign(
-            vm_pu=tree.no_load_pu[:, 0], va_degree=tree.shift_degree[:, 0]
-        )
+        angles = tree.shift_degree[:, 0].tolist() if tree.shift_degree.any() else "flat"
+        pp.set_user_pf_options(pp_net, init_vm_pu="flat", init_va_degree=angles)
     return pp_net
 
 
