@@ -1,6 +1,7 @@
 """Days, day-types and sampling."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -249,3 +250,11 @@ def test_bad_sampling_is_refused(options, message):
 def test_bad_days_and_selections_are_refused(build, message):
     with pytest.raises(InputError, match=message):
         build()
+
+
+def test_replace_changes_one_argument_and_checks_it():
+    types = random_types(days_per_year=[100, 200, 60])
+    wider = replace(types, pv_std=0.3)
+    assert (wider.pv_std == 0.3).all() and wider.days_per_year.tolist() == [100, 200, 60]
+    with pytest.raises(InputError, match="pv_std"):
+        replace(types, pv_std=30)

@@ -57,7 +57,8 @@ def scenario_count(day: Day, tolerance: float, *, most: int = 200) -> ScenarioCo
     best = min(curve, key=curve.__getitem__)
     raise InputError(
         f"no set of up to {counts[-1]} scenarios meets the tolerance of {tolerance:g}: the least distance "
-        f"is {curve[best]:.3g}, with {best}. Raise the tolerance, or `most`."
+        f"is {curve[best]:.3g}, with {best}. Raise the tolerance, or `most`. The distance is relative, so "
+        "quantiles near zero, as of widely spread PV, keep it large."
     )
 
 
