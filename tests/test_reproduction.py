@@ -209,7 +209,7 @@ def test_figures_are_vector_pdf_with_embedded_fonts_and_png():
 def test_files_go_to_figures_except_under_pytest(monkeypatch):
     monkeypatch.delenv("DNOPT_FIGURES")
     completed().finish()
-    assert not Path("figures").exists()
+    assert [path.name for path in Path("figures").iterdir()] == [".pytest"]
     monkeypatch.delenv("PYTEST_CURRENT_TEST")
     completed().finish()
     assert Path("figures/book/fig-1.pdf").is_file()

@@ -1,13 +1,9 @@
 """What a notebook calls to export its results and to compare them with print."""
 
-import atexit
 import io
 import os
 import re
-import shutil
-import tempfile
 from collections.abc import Iterable
-from pathlib import Path
 from typing import TypeVar
 
 import matplotlib as mpl
@@ -32,7 +28,7 @@ class Reproduction:
     when the run is not on the publication's network, and `case` names the network for the index page.
 
     `size` is "quick", or what DNOPT_SIZE says. Files go to `folder`: DNOPT_FIGURES if set, else `figures`
-    at the root of the checkout or in the working directory; under pytest, a temporary folder.
+    at the root of the checkout or in the working directory; under pytest, `figures/.pytest`.
     """
 
     def __init__(self, source: str | None, notebook: str, *, comparable: bool = True, case: str = "") -> None:
@@ -50,8 +46,7 @@ class Reproduction:
         self.folder = output_folder()
         # The kernels that nbval starts inherit this variable.
         if "PYTEST_CURRENT_TEST" in os.environ and not os.environ.get("DNOPT_FIGURES"):
-            self.folder = Path(tempfile.mkdtemp(prefix="dnopt-figures-"))
-            atexit.register(shutil.rmtree, self.folder, ignore_errors=True)
+            self.folder /= ".pytest"
         use_style()
 
     def pick(self, *, quick: T, paper: T) -> T:

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import nbformat
+import zmq
 from jupyter_client.kernelspec import KernelSpecManager
 from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
@@ -99,6 +100,8 @@ def _run(path: Path, size: str, out: Path) -> str:
 async def _execute(notebook: nbformat.NotebookNode, folder: Path, env: dict[str, str]) -> str:
     # With no folder to search, "python3" can only mean the running interpreter.
     kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
+    if kernel.has_trait("transport_encryption") and zmq.has("curve"):
+        kernel.set_trait("transport_encryption", "auto")
     client = NotebookClient(notebook, kernel, timeout=None, record_timing=False)
     task = asyncio.current_task()
     responsive = False
