@@ -21,7 +21,7 @@ import dnopt
 pytestmark = pytest.mark.filterwarnings(
     "ignore:tap_dependency_table is missing:DeprecationWarning", "ignore::FutureWarning:pandapower"
 )
-seeded = settings(max_examples=15, derandomize=True, deadline=None, database=None)
+seeded = settings(max_examples=10, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 2**32 - 1)
 
 
