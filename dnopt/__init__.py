@@ -1,22 +1,37 @@
 """Planning of radial distribution networks with CVXPY, checked by AC power flow."""
 
+from dnopt import formulations
+from dnopt.assets.storage import Storage
 from dnopt.errors import InputError, ResultWarning, SolveError
+from dnopt.formulations._control import Control
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow, power_flow
-from dnopt.io.cases import load_case
+from dnopt.io.cases import load_case, load_day_types
 from dnopt.io.pandapower import from_pandapower, to_pandapower
+from dnopt.planning.dispatchability import Dispatchability
+from dnopt.planning.optimal_power_flow import opf
+from dnopt.planning.prices import Prices
+from dnopt.results.plan import Plan
 from dnopt.scenarios import DayTypes, Scenarios
 
 __all__ = [
+    "Control",
     "DayTypes",
+    "Dispatchability",
     "InputError",
     "Network",
+    "Plan",
     "PowerFlow",
+    "Prices",
     "ResultWarning",
     "Scenarios",
     "SolveError",
+    "Storage",
+    "formulations",
     "from_pandapower",
     "load_case",
+    "load_day_types",
+    "opf",
     "power_flow",
     "to_pandapower",
 ]

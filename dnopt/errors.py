@@ -1,6 +1,8 @@
 """What dnopt raises and warns of."""
 
+import math
 from collections.abc import Iterable
+from numbers import Real
 
 
 class InputError(ValueError):
@@ -36,3 +38,10 @@ def listing(noun: str, ids: Iterable[object], most: int = 12) -> str:
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)
+
+
+def require_number(name: str, value: object, *, positive: bool = False) -> None:
+    """A finite number that is not negative, or with `positive` above zero."""
+    wanted = "a positive number" if positive else "a number, zero or more"
+    finite = isinstance(value, Real) and math.isfinite(value)
+    require(finite and (value > 0 if positive else value >= 0), f"{name} must be {wanted}, not {value!r}.")  # type: ignore[operator]

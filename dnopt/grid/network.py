@@ -96,7 +96,7 @@ class Network:
         if absurd.any():
             raise InputError(
                 f"{listing('bus', buses.index[absurd])}: the nominal power exceeds the short-circuit power, "
-                "so no voltage can carry it. Check the units: p_mw in MW, r_ohm and x_ohm in ohms, vn_kv in kV."
+                "so no voltage can carry it. Check the units: p_mw in MW, r_ohm and x_ohm in Ω, vn_kv in kV."
             )
 
 

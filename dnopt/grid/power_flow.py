@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.errors import ResultWarning, listing
+from dnopt.errors import ResultWarning, SolveError, listing
 from dnopt.grid.network import Network
 from dnopt.grid.tree import Tree, per_unit
 
@@ -104,6 +104,15 @@ class PowerFlow:
                 step[row] = unit
                 change[part, position] = (self._voltage_step(step) * np.conj(self._voltage)).real
         return Sensitivity(*(change * tree.no_load_pu / np.abs(self._voltage) / tree.base_mva))
+
+    def _require_converged(self, what: str) -> "PowerFlow":
+        if not self.converged.all():
+            raise SolveError(
+                f"{what} did not converge in {listing('snapshot', np.flatnonzero(~self.converged))}. "
+                "The load is probably more than the network can carry: check its units.",
+                "not_converged",
+            )
+        return self
 
     def _voltage_step(self, s_step: np.ndarray) -> np.ndarray:
         """The first-order change in the complex voltages that a change in withdrawals makes."""

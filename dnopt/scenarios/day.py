@@ -93,6 +93,11 @@ class Day:
         """Net reactive withdrawal, laid out like `p_mw`."""
         return self._snapshots(part.scale * part.mvar * part.factor for part in self._parts)
 
+    @property
+    def _hours(self) -> np.ndarray:
+        """The expected hours of the day that each snapshot stands for."""
+        return self.step_h * np.repeat(self.probability, self.n_steps)
+
     def _snapshots(self, terms: Iterable[np.ndarray]) -> np.ndarray:
         total = np.zeros((self.n_buses, self.n_scenarios, self.n_steps))
         for term in terms:
@@ -133,6 +138,17 @@ class Scenarios(Sequence[Day]):
     def years(self) -> tuple[int, ...]:
         """The years that have a day, in order."""
         return tuple(dict.fromkeys(day.year for day in self))
+
+    def thinned(self, n_years: int) -> "Scenarios":
+        """Fewer years for a quick study: the middle year of each of `n_years` runs stands for its run."""
+        years = self.years
+        require(
+            checked_count("n_years", n_years) <= len(years),
+            f"n_years is {n_years}, of only {len(years)} years.",
+        )
+        length = {int(run[(len(run) - 1) // 2]): len(run) for run in np.array_split(years, n_years)}
+        kept = [day._with(days=day.days * length[day.year]) for day in self if day.year in length]
+        return Scenarios(kept, self.seed)
 
     def __len__(self) -> int:
         return len(self._days)

@@ -1,0 +1,1 @@
+"""Things that can be built or controlled; each gives a `Control` that any formulation takes."""

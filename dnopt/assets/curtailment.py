@@ -1,0 +1,46 @@
+"""Curtailment: the last resort where the network cannot carry its load or generation."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from dnopt.formulations._control import Control
+from dnopt.formulations._envelope import Envelope
+from dnopt.grid.network import Network
+from dnopt.grid.power_flow import PowerFlow
+from dnopt.grid.tree import per_unit
+
+# Covers the error of the approximate formulations; in the units of `Envelope.excess`.
+_MARGIN = 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Curtailment(Control):
+    """`unserved` is the active plus the reactive power given up in each snapshot, in MW."""
+
+    unserved: Any = None
+
+
+def curtailment(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> Curtailment:
+    """Any share of each bus's net withdrawal may be given up, at its power factor.
+
+    Where even the empty network is at a limit, as with long cables, that cannot help. Each bus may then
+    also lack reactive power of either sign.
+    """
+    size = np.abs(p_mw) + np.abs(q_mvar)
+    never_calm = at_a_limit(PowerFlow(*per_unit(net, 0 * p_mw[:, :1], 0 * p_mw[:, :1]))).any()
+    rows = np.flatnonzero(size.any(axis=1) | never_calm)
+    zero = np.zeros_like(size[rows])
+    share = cp.Variable(zero.shape, value=zero)
+    p, q, unserved = (cp.multiply(values[rows], share) for values in (-p_mw, -q_mvar, size))
+    if never_calm:
+        lacking = cp.Variable(zero.shape, value=zero)
+        q, unserved = q + lacking, unserved + cp.abs(lacking)
+    return Curtailment(list(net.buses.index[rows]), p, q, [share >= 0, share <= 1], cp.sum(unserved, axis=0))
+
+
+def at_a_limit(flow: PowerFlow) -> np.ndarray:
+    """Which snapshots of an uncontrolled power flow may need curtailment, by the strictest formulation."""
+    return ~(Envelope(flow).excess.max(axis=(0, 1)) < -_MARGIN)

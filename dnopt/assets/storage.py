@@ -1,0 +1,158 @@
+"""Ideal battery storage: where to build it, how large, and how it may run."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from dnopt.errors import require, require_number
+from dnopt.formulations._branch_flow import flat
+from dnopt.formulations._control import Control
+
+
+@dataclass(frozen=True, eq=False)
+class StorageSizing:
+    """The investment decision in plain CVXPY, with one entry for each of `buses`."""
+
+    buses: list[Hashable]
+    built: cp.Variable
+    power_kva: cp.Expression
+    energy_kwh: cp.Expression
+    cost: cp.Expression
+    constraints: list[cp.Constraint]
+
+
+@dataclass(frozen=True, eq=False)
+class StorageControl(Control):
+    """Charging is positive. `charge_kwh` is the energy held at the end of each snapshot."""
+
+    charge_kwh: Any = None
+    _start_from: Any = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Storage:
+    """A storage technology and its prices. The prices and largest sizes default to Table 2.1 of Yi 2023.
+
+    States of charge are shares of the energy capacity. A day ends within `soc_end_tolerance` of its start.
+    `c_rate` is the most power for each unit of energy, in 1/h. `cycles_per_day` may be infinite.
+    """
+
+    cost_per_site: float = 100_000.0
+    cost_per_kva: float = 200.0
+    cost_per_kwh: float = 300.0
+    min_power_kva: float = 1.0
+    max_power_kva: float = 7000.0
+    min_energy_kwh: float = 0.0
+    max_energy_kwh: float = 7000.0
+    c_rate: float = 1.0
+    soc_min: float = 0.1
+    soc_max: float = 0.9
+    soc_start: float = 0.5
+    soc_end_tolerance: float = 0.1
+    cycles_per_day: float = 2.0
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            if (name, getattr(self, name)) != ("cycles_per_day", np.inf):
+                positive = name in ("min_power_kva", "c_rate", "cycles_per_day")
+                require_number(name, getattr(self, name), positive=positive)
+        require(
+            self.soc_min <= self.soc_start <= self.soc_max <= 1 and self.soc_min < self.soc_max,
+            "the states of charge must satisfy soc_min ≤ soc_start ≤ soc_max ≤ 1: shares, not percent.",
+        )
+        require(self.soc_end_tolerance <= 1, "soc_end_tolerance is a share of the capacity, at most 1.")
+        require(self.min_power_kva <= self.max_power_kva, "min_power_kva is above max_power_kva.")
+        require(self.min_energy_kwh <= self.max_energy_kwh, "min_energy_kwh is above max_energy_kwh.")
+        require(
+            self.min_power_kva <= self.c_rate * self.max_energy_kwh,
+            "min_power_kva is more than c_rate allows at max_energy_kwh.",
+        )
+
+    def cost(self, sites: Any, power_kva: Any, energy_kwh: Any) -> Any:
+        """What so many sites with this much power and energy in all cost (eq. 2.16d)."""
+        return self.cost_per_site * sites + self.cost_per_kva * power_kva + self.cost_per_kwh * energy_kwh
+
+    def sizing(self, buses: Sequence[Hashable]) -> StorageSizing:
+        """Siting and sizing among candidate buses (Yi 2023, eq. 2.16)."""
+        built = cp.Variable(len(buses), boolean=True)
+        power, energy = cp.Variable(len(buses), nonneg=True), cp.Variable(len(buses), nonneg=True)
+        constraints = [
+            power >= self.min_power_kva / 1e3 * built,
+            power <= self.max_power_kva / 1e3 * built,
+            energy >= self.min_energy_kwh / 1e3 * built,
+            energy <= self.max_energy_kwh / 1e3 * built,
+            power <= self.c_rate * energy,
+        ]
+        cost = self.cost(cp.sum(built), 1e3 * cp.sum(power), 1e3 * cp.sum(energy))
+        return StorageSizing(list(buses), built, 1e3 * power, 1e3 * energy, cost, constraints)
+
+    def operation(
+        self,
+        buses: Sequence[Hashable],
+        power_kva: Any,
+        energy_kwh: Any,
+        *,
+        n_steps: int,
+        step_h: float,
+        n_scenarios: int = 1,
+        typical_kva: float = 1000.0,
+    ) -> StorageControl:
+        """Units at `buses` through one day in each scenario (Yi 2023, eq. 2.17).
+
+        The sizes are numbers or CVXPY expressions; with expressions, `typical_kva` scales the variables.
+        Snapshot = scenario × `n_steps` + step.
+        """
+        for name, number in (("n_steps", n_steps), ("step_h", step_h), ("n_scenarios", n_scenarios)):
+            require_number(name, number, positive=True)
+        shape = (len(buses), n_scenarios * n_steps)
+        power_kva, energy_kwh = _sizes("power_kva", power_kva, buses), _sizes("energy_kwh", energy_kwh, buses)
+        require_number("typical_kva", typical_kva, positive=True)
+        known = not power_kva.variables() and not power_kva.parameters()
+        unit_kw = (float(np.max(power_kva.value)) if known else 0) or typical_kva
+        power, energy = power_kva / unit_kw, energy_kwh / unit_kw
+        each_snapshot, each_scenario = np.ones((1, shape[1])), np.ones((1, n_scenarios))
+        scenarios = sparse.eye_array(n_scenarios)
+
+        gained, q = cp.Variable(shape), cp.Variable(shape)
+        difference = sparse.eye_array(n_steps) - sparse.eye_array(n_steps, k=1)
+        p = gained @ sparse.kron(scenarios, difference / step_h, format="csc")
+        at_end = gained[:, n_steps - 1 :: n_steps]
+        constraints = [
+            cp.SOC(flat(power @ each_snapshot), cp.vstack([flat(p), flat(q)]), axis=0),
+            gained >= (self.soc_min - self.soc_start) * energy @ each_snapshot,
+            gained <= (self.soc_max - self.soc_start) * energy @ each_snapshot,
+        ]
+        if self.soc_end_tolerance:
+            room = self.soc_end_tolerance * energy @ each_scenario
+            constraints += [at_end <= room, at_end >= -room]
+        else:
+            constraints.append(at_end == 0)
+        if np.isfinite(self.cycles_per_day):
+            moved = step_h * cp.abs(p) @ sparse.kron(scenarios, np.ones((n_steps, 1)), format="csc")
+            cycles = self.cycles_per_day * n_steps * step_h / 24
+            constraints.append(moved / 2 <= cycles * energy @ each_scenario)
+        charge = self.soc_start * energy @ each_snapshot + gained
+        unit_mw = unit_kw / 1e3
+
+        def start_from(p_mw: np.ndarray, q_mvar: np.ndarray) -> None:
+            gained.value = np.cumsum(p_mw.reshape(-1, n_steps), axis=1).reshape(shape) * step_h / unit_mw
+            q.value = q_mvar / unit_mw
+
+        return StorageControl(
+            list(buses), unit_mw * p, unit_mw * q, constraints, unit_kw * charge, start_from
+        )
+
+
+def _sizes(name: str, given: Any, buses: Sequence[Hashable]) -> cp.Expression:
+    """A column with one size for each bus."""
+    if not isinstance(given, cp.Expression):
+        for size in np.ravel(given):
+            require_number(name, size)
+        given = cp.Constant(np.asarray(given, dtype=float))
+    require(given.size in (1, len(buses)), f"{name} has {given.size} entries for {len(buses)} buses.")
+    column = cp.reshape(given, (given.size, 1), order="F")
+    return column if given.size == len(buses) else np.ones((len(buses), 1)) @ column

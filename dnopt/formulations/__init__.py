@@ -1,0 +1,10 @@
+"""Power-flow models. Each takes `(net, p_mw, q_mvar, controls)` and returns a `Grid`."""
+
+from dnopt.formulations._ar_opf import ar_opf
+from dnopt.formulations._grid import Grid
+from dnopt.formulations._lindistflow import lindistflow
+from dnopt.formulations._pwl import pwl
+from dnopt.formulations._reduced import reduced
+from dnopt.formulations._socp import socp
+
+__all__ = ["Grid", "ar_opf", "lindistflow", "pwl", "reduced", "socp"]

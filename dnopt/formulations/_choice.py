@@ -1,0 +1,24 @@
+"""Choosing a formulation by name."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+
+from dnopt.errors import require
+from dnopt.formulations import Grid, ar_opf, lindistflow, pwl, reduced, socp
+
+Builder = Callable[..., Grid]
+_BY_NAME: dict[str, Builder] = {f.__name__: f for f in (lindistflow, pwl, socp, ar_opf, reduced)}
+
+
+def builder_for(formulation: str | Builder) -> Builder:
+    """The builder, set to start small where it can: the caller runs the refresh loop."""
+    if not callable(formulation):
+        require(
+            isinstance(formulation, str) and formulation in _BY_NAME,
+            f"there is no formulation {formulation!r}; choose from {', '.join(_BY_NAME)}.",
+        )
+        formulation = _BY_NAME[formulation]
+    if "lazy" in inspect.signature(formulation).parameters:
+        return partial(formulation, lazy=True)
+    return formulation

@@ -1,0 +1,107 @@
+"""Controllable withdrawals, and their sum with the fixed ones."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+from numpy.typing import ArrayLike
+
+from dnopt.errors import InputError, require
+from dnopt.grid.network import Network
+from dnopt.grid.tree import per_unit
+
+
+@dataclass(frozen=True, eq=False)
+class Control:
+    """Anything controllable: affine CVXPY expressions (bus, snapshot) for what is withdrawn at `buses`.
+
+    A generator is a negative withdrawal. One column, or one number, stands for every snapshot.
+    """
+
+    buses: Sequence[Hashable]
+    p_mw: Any = 0.0
+    q_mvar: Any = 0.0
+    constraints: Sequence[cp.Constraint] = ()
+
+
+class Probe(Control):
+    """A control that is held at zero, there only to learn the price of power at its buses."""
+
+
+class Withdrawals:
+    """A formulation's input in per unit: `fixed` at every bus, `control_p` and `control_q` at `rows`."""
+
+    def __init__(
+        self, net: Network, p_mw: ArrayLike | None, q_mvar: ArrayLike | None, controls: Sequence[Control]
+    ) -> None:
+        controls = [controls] if isinstance(controls, Control) else list(controls)
+        require(
+            all(isinstance(one, Control) for one in controls), "controls must be a list of dnopt.Control."
+        )
+        self.tree, self.fixed = tree, fixed = per_unit(net, p_mw, q_mvar)
+        self.constraints = [constraint for control in controls for constraint in control.constraints]
+        for control in controls:
+            require(np.ndim(control.buses) == 1, f"a Control takes a list of buses, not {control.buses!r}.")
+        # An idle control at a source spares every formulation the case of having none.
+        controls = [one for one in controls if len(one.buses)] or [Control([next(iter(tree.net.sources))])]
+        rows = np.concatenate([tree.rows(control.buses, "a Control") for control in controls])
+        moving = rows[[not isinstance(one, Probe) for one in controls for _ in one.buses]]
+        moving = np.isin(np.arange(tree.n_buses), moving if len(moving) else rows[0])
+        #: Whether a control moves the flow of each branch.
+        self.moved = tree.topology.downstream_sum(moving.astype(int)) > 0
+        self.rows, position = np.unique(rows, return_inverse=True)
+        gather = selection(position, len(self.rows)).T / tree.base_mva
+        self.control_p, self.control_q = (
+            gather @ cp.vstack([_shaped(control, name, fixed.shape[1]) for control in controls])
+            for name in ("p_mw", "q_mvar")
+        )
+        self._spread = selection(self.rows, tree.n_buses).T
+
+    @property
+    def p(self) -> cp.Expression:
+        return self.fixed.real + self._spread @ self.control_p
+
+    @property
+    def q(self) -> cp.Expression:
+        return self.fixed.imag + self._spread @ self.control_q
+
+    def control_value(self) -> np.ndarray:
+        """The controls' present values as complex power; zero where they have none yet."""
+        zero = np.zeros(self.control_p.shape)
+        p, q = (zero if value is None else value for value in (self.control_p.value, self.control_q.value))
+        return p + 1j * q
+
+    def total(self, control: np.ndarray) -> np.ndarray:
+        return self.fixed + self._spread @ control
+
+
+def selection(rows: np.ndarray, n_rows: int) -> sparse.csr_array:
+    """The matrix that picks `rows`; its transpose puts them back."""
+    return sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), shape=(len(rows), n_rows))
+
+
+def _shaped(control: Control, name: str, n_snapshots: int) -> cp.Expression:
+    given, shape = getattr(control, name), (len(control.buses), n_snapshots)
+    what = f"{name} of the Control at buses {list(control.buses)}"
+    if not isinstance(given, cp.Expression):
+        try:
+            given = np.asarray(given, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{what} must be one CVXPY expression or an array of numbers.") from error
+        require(np.isfinite(given).all(), f"{what} has missing or infinite values.")
+        given = cp.Constant(given)
+    require(given.is_affine() and not given.is_complex(), f"{what} must be real and affine.")
+    if given.shape == shape:
+        return given
+    if given.size == 1:
+        return cp.reshape(given, (), order="F") * np.ones(shape)
+    if given.shape == (shape[0], 1):
+        return given @ np.ones((1, n_snapshots))
+    require(
+        1 in shape and given.shape == (max(shape),),
+        f"{what} has shape {given.shape}; expected (bus, snapshot) = {shape}.",
+    )
+    return cp.reshape(given, shape, order="F")

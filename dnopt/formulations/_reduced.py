@@ -1,0 +1,164 @@
+"""AR-OPF in the controls alone, around an AC operating point that moves with the solution."""
+
+from collections.abc import Sequence
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dnopt.errors import SolveError, listing
+from dnopt.formulations._control import Control, Withdrawals
+from dnopt.formulations._envelope import LIMITS, Envelope
+from dnopt.formulations._grid import Claim, Grid
+from dnopt.formulations._local_limits import local_limits
+from dnopt.formulations._step import Segments, Step
+from dnopt.grid.network import Network
+from dnopt.grid.power_flow import PowerFlow, series_current
+
+# In the units of `Envelope.excess`.
+_NEAR, _BROKEN, _OVERSHOOT = -0.02, 1e-6, 1.0
+# The curvature is trusted to this share at best, even where its error happens to cancel.
+_CURVATURE_ERROR = 0.01
+_MOST_HALVINGS = 60
+# Too much curvature can hide a feasible point; these shares of it are tried before giving up.
+_SOFTENINGS = (0.5, 0.1, 0.0)
+
+
+def reduced(
+    net: Network,
+    p_mw: ArrayLike | None = None,
+    q_mvar: ArrayLike | None = None,
+    controls: Sequence[Control] = (),
+    *,
+    lazy: bool = False,
+) -> Grid:
+    """The optimum of `ar_opf` with no variables for the network, where the cost rises with losses.
+
+    Losses and limits are expanded around the AC power flow at the controls' present values (zero if they
+    have none). One solve is therefore an approximation: repeat it until `grid.refresh()` is True, as
+    `dnopt.opf` does. With `lazy`, which is what makes it fast, the model holds only the limits that are
+    near, and `refresh` adds those that a solution breaks. `loss_mw` and `import_mw` are convex, not affine.
+    """
+    return _Reduced(Withdrawals(net, p_mw, q_mvar, controls), lazy)
+
+
+class _Reduced(Grid):
+    def __init__(self, withdrawals: Withdrawals, lazy: bool) -> None:
+        super().__init__(withdrawals)
+        self._segments = Segments(withdrawals)
+        self._watched = np.zeros((len(LIMITS), *withdrawals.fixed.shape), dtype=bool)
+        self._limits_per_round = 1
+        self._stiffness, self._softenings = np.ones(withdrawals.fixed.shape[1]), iter(_SOFTENINGS)
+        start = withdrawals.control_value()
+        self._origin = np.zeros_like(start)
+        self._move_towards(start, None, np.inf)
+        self._before = self._flow
+        self._claimed_loss = self._flow.loss_mw
+        if lazy or not self._add_all_limits():
+            self._build()
+
+    def refresh(self, tolerance: float = 1e-6) -> bool:
+        self._before, self._claimed_loss = self._flow, self.loss_mw.value
+        curved = self._curved_loss.value
+        sloped = self._claimed_loss - self._stiffness * curved
+        arrived = self._move_towards(
+            self._withdrawals.control_value(),
+            self._flow._voltage,
+            np.maximum(self._worst_excess, 0) + _OVERSHOOT,
+        )
+        loss = self._flow.loss_mw
+        error = np.maximum(np.abs(loss - self._claimed_loss), _CURVATURE_ERROR * curved).sum()
+        allowed = tolerance * (loss + 1e-6 * self._tree.base_mva).sum()
+        voltage_error = np.abs(self._flow._voltage - self._before._voltage).max() ** 2
+        close = error <= allowed and voltage_error <= tolerance
+        if arrived.all() and close and self._worst_excess.max() <= _BROKEN:
+            self.loss_mw = self.loss_mw + (loss - self._claimed_loss)
+            return True
+        # The curvature that this step met is the best guess for the next. Near voltage collapse it is
+        # several times the plain one, and the rounds would oscillate without it.
+        telling = arrived & (curved > 1e-9 * self._tree.base_mva)
+        met = (loss - sloped) / np.where(telling, curved, 1)
+        self._stiffness = np.where(telling, np.clip(met, 0.5, 50), np.maximum(self._stiffness, 1))
+        self._limits_per_round *= 2
+        self._build()
+        return False
+
+    def _recover(self, status: str) -> bool:
+        if status == "unbounded":
+            return self._add_all_limits()
+        if (share := next(self._softenings, None)) is None:
+            return False
+        self._stiffness = np.full_like(self._stiffness, share)
+        self._build()
+        return True
+
+    def _add_all_limits(self) -> bool:
+        tree = self._tree
+        rated = np.isfinite(tree.max_i_a)
+        exist = np.stack([~tree.is_source, ~tree.is_source, rated, rated])
+        if not (exist & ~self._watched).any():
+            return False
+        self._watched |= exist
+        self._build()
+        return True
+
+    def _move_towards(
+        self, target: np.ndarray, voltage: np.ndarray | None, most: np.ndarray | float
+    ) -> np.ndarray:
+        """Move the operating point, and say in which snapshots it went all the way.
+
+        Snapshots whose power flow fails, or that exceed a limit by more than `most`, go part of the way.
+        """
+        arrived = np.ones(target.shape[1], dtype=bool)
+        for _ in range(_MOST_HALVINGS):
+            flow = PowerFlow(self._tree, self._withdrawals.total(target), start=voltage)
+            excess = Envelope(flow).excess
+            self._watch(excess)
+            worst = excess.max(axis=(0, 1))
+            too_far = ~(worst <= most)
+            if not too_far.any():
+                self._origin, self._flow, self._worst_excess = target, flow, worst
+                return arrived
+            arrived &= ~too_far
+            if (target == self._origin)[:, too_far].all():
+                break
+            target = np.where(too_far, (target + self._origin) / 2, target)
+        raise SolveError(
+            f"reduced has no operating point in {listing('snapshot', np.flatnonzero(too_far))}: "
+            "the load is at or beyond what the network can carry. Check its units, give the controls "
+            'values that relieve it, or use formulation="ar_opf".',
+            "not_converged",
+        )
+
+    def _watch(self, excess: np.ndarray) -> None:
+        """Add each snapshot's worst few limits of each kind: lines in a row break theirs together."""
+        limit, snapshot = np.nonzero((excess > _NEAR).any(axis=1))
+        candidates = excess[limit, :, snapshot]
+        # Unless something is broken, only the very nearest is of interest.
+        worst = np.argsort(-candidates, axis=1)[:, : self._limits_per_round]
+        threshold = np.r_[_NEAR, np.full(worst.shape[1] - 1, _BROKEN)]
+        pair, rank = np.nonzero(np.take_along_axis(candidates, worst, axis=1) > threshold)
+        self._watched[limit[pair], worst[pair, rank], snapshot[pair]] = True
+
+    def _build(self) -> None:
+        tree, flow, rows = self._tree, self._flow, self._withdrawals.rows
+        step = Step(self._withdrawals, self._segments, self._origin)
+        slope_p, slope_q = (tree.base_mva * slope[rows] for slope in flow.loss_sensitivity())
+        curvature = self._segments.sum @ (tree.base_mva * np.maximum(tree.r, 0) / np.abs(flow._voltage) ** 2)
+        self._curved_loss = cp.sum(
+            cp.multiply(curvature, cp.square(step.flow_p) + cp.square(step.flow_q)), axis=0
+        )
+        sloped_loss = cp.sum(cp.multiply(slope_p, step.p) + cp.multiply(slope_q, step.q), axis=0)
+        self.loss_mw = flow.loss_mw + sloped_loss + cp.multiply(self._stiffness, self._curved_loss)
+        self.constraints = [
+            *self._withdrawals.constraints,
+            *step.constraints,
+            *local_limits(flow, rows, step, self._watched, self._stiffness),
+        ]
+
+    def _claim(self) -> Claim:
+        """The state as the last solve saw it: extrapolated from the operating point before it."""
+        s = self._withdrawals.total(self._withdrawals.control_value())
+        voltage = self._before._voltage + self._before._voltage_step(s - self._before._s)
+        current = series_current(self._tree, s, voltage)
+        return Claim(np.abs(voltage) ** 2, np.abs(current) * self._tree.base_a_bottom, self._claimed_loss)

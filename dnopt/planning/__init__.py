@@ -1,0 +1,1 @@
+"""Planning methods: each chains formulations, assets and solvers."""

@@ -1,0 +1,97 @@
+"""Optimal power flow with any formulation, checked by AC power flow."""
+
+import copy
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dnopt.errors import ResultWarning, require
+from dnopt.formulations import Grid
+from dnopt.formulations._choice import Builder, builder_for
+from dnopt.formulations._control import Control
+from dnopt.grid.network import Network
+from dnopt.grid.power_flow import PowerFlow
+from dnopt.results.check import Check, ac_check, current_error_a
+from dnopt.solving.solve import solve_until_settled
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class OpfResult:
+    """The cost at the optimum, the AC power flow there, and what that says of the model.
+
+    `current_error_a` is the model's series current less the real one, (line with resistance, snapshot).
+    """
+
+    objective: float
+    flow: PowerFlow
+    check: Check
+    current_error_a: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"Objective: {self.objective:.8g}\nAC check: {self.check}"
+
+
+def opf(
+    net: Network,
+    p_mw: ArrayLike | None = None,
+    q_mvar: ArrayLike | None = None,
+    controls: Sequence[Control] = (),
+    formulation: str | Builder = "reduced",
+    cost: Callable[[Grid], cp.Expression] = lambda grid: cp.sum(grid.loss_mw),
+    *,
+    constraints: Callable[[Grid], Sequence[cp.Constraint]] = lambda grid: (),
+    solver: str | None = None,
+    time_limit_s: float | None = None,
+) -> OpfResult:
+    """Minimise `cost(grid)`, by default the losses, over the controls, whose variables get their values.
+
+    `formulation` is a name, or a builder such as `functools.partial(pwl, segments=40)`. `constraints` adds
+    your own on `grid.loss_mw` and `grid.import_mw`. Both functions are called anew in each round, and
+    `time_limit_s` holds for each solve. Warns if a relaxation is not exact, or if a limit is broken in AC.
+    """
+    for name, given in (("cost", cost), ("constraints", constraints)):
+        require(callable(given), f"{name} must be a function of the grid: {name}=lambda grid: ...")
+    grid = builder_for(formulation)(net, p_mw, q_mvar, controls)
+    # Solvers' tolerances are partly absolute, so the cost of a small grid is scaled up.
+    scale = 1 / grid._tree.base_mva
+
+    def build() -> cp.Problem:
+        objective = _scalar(cost(grid))
+        return cp.Problem(cp.Minimize(scale * objective), [*grid.constraints, *constraints(grid)])
+
+    problem = solve_until_settled(build, [grid], solver, time_limit_s=time_limit_s, strict=False)
+    flow, claim = grid._ac_flow(), grid._claim()
+    check = ac_check(flow, claim)
+    if not grid._approximate and not _rises_with_losses(cost, grid):
+        warnings.warn(
+            "the cost does not rise with losses, so the relaxation need not be exact, nor reduced agree with "
+            f"ar_opf. Add a positive weight times cp.sum(grid.loss_mw). AC check: {check}.",
+            ResultWarning,
+            stacklevel=2,
+        )
+    elif not check.within_limits or not (check.exact or grid._approximate):
+        warnings.warn(
+            f"the AC power flow does not confirm this result: {check}.", ResultWarning, stacklevel=2
+        )
+    # The last refresh may have corrected the losses since the solve.
+    objective = _scalar(cost(grid)).value
+    objective = problem.value / scale if objective is None else objective
+    return OpfResult(np.asarray(objective).item(), flow, check, current_error_a(flow, claim))
+
+
+def _scalar(cost: cp.Expression) -> cp.Expression:
+    cost = cost if isinstance(cost, cp.Expression) else cp.Constant(cost)
+    require(cost.size == 1, f"the cost has shape {cost.shape}, but must be one number: sum it with cp.sum.")
+    return cost
+
+
+def _rises_with_losses(cost: Callable[[Grid], cp.Expression], grid: Grid) -> bool:
+    lossier = copy.copy(grid)
+    lossier.loss_mw = grid.loss_mw + 1e-3 * grid._tree.base_mva
+    before, after = (_scalar(cost(one)).value for one in (grid, lossier))
+    # A cost that makes its own variables has no value to compare.
+    return before is None or after is None or bool(after > before)

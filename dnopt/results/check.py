@@ -1,0 +1,147 @@
+"""The AC check: does a model's answer hold in the real network?"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from dnopt.formulations._grid import Claim
+from dnopt.grid.power_flow import PowerFlow
+
+_VOLTAGE_TOLERANCE_PU = 1e-5
+_CURRENT_TOLERANCE = 1e-4
+# Of the feeder's typical load.
+_LOSS_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True)
+class Violation:
+    """The worst breach of one limit: `element` is a line's id for "max_i_a", and otherwise a bus's."""
+
+    limit: Literal["vmin_pu", "vmax_pu", "max_i_a"]
+    element: int | float | str
+    value: float
+    allowed: float
+
+    def __str__(self) -> str:
+        noun, unit = ("line", "A") if self.limit == "max_i_a" else ("bus", "pu")
+        return f"{noun} {self.element} at {self.value:.5g} {unit} (limit {self.allowed:.5g})"
+
+
+@dataclass(frozen=True)
+class Check:
+    """What the AC power flow says of a result.
+
+    `exact`: the model's voltages and losses are the real ones, to 1e-5 of the nominal voltage and of the
+    feeder's load. `within_limits`: every power flow converged, with voltages within 1e-5 pu and currents
+    within 0.01% of their limits. The current error leaves out lines without resistance, whose current
+    variable nothing determines.
+    """
+
+    converged: bool
+    exact: bool
+    within_limits: bool
+    max_current_error_a: float
+    max_voltage_error_pu: float
+    max_loss_error_mw: float
+    min_vm_pu: float
+    max_vm_pu: float
+    max_loading_percent: float
+    violations: tuple[Violation, ...]
+
+    def __str__(self) -> str:
+        if not self.converged:
+            return "the AC power flow does not converge"
+        errors = f"off by up to {self.max_voltage_error_pu:.1e} pu and {self.max_current_error_a:.1e} A"
+        if self.within_limits:
+            limits = f"within limits ({self.min_vm_pu:.4f} to {self.max_vm_pu:.4f} pu"
+            limits += f", loading up to {self.max_loading_percent:.1f}%)" if self.max_loading_percent else ")"
+        else:
+            more = len(self.violations) - 3
+            limits = "LIMITS BROKEN: " + ", ".join(map(str, self.violations[:3]))
+            limits += f" and {more} more" if more > 0 else ""
+        if np.isnan(self.max_current_error_a):
+            return limits
+        return f"{'exact' if self.exact else 'not exact'} ({errors}); {limits}"
+
+
+def current_error_a(flow: PowerFlow, claim: Claim) -> np.ndarray:
+    """The model's series current less the real one, (line with resistance, snapshot)."""
+    tree = flow._tree
+    error = claim.current_a - np.abs(flow._series_current) * tree.base_a_bottom
+    return error[tree.r[:, 0] > 0]
+
+
+def ac_check(flow: PowerFlow, claim: Claim | None) -> Check:
+    """Without a claim, as for a schedule made with no network model, the errors are NaN."""
+    tree, vm_pu = flow._tree, flow.vm_pu
+    claim = claim or Claim(*(np.full_like(like, np.nan) for like in (vm_pu, vm_pu, flow.loss_mw)))
+    voltage_error = _largest(np.sqrt(np.maximum(claim.v, 0)) * tree.no_load_pu - vm_pu)
+    loss_error = _largest(claim.loss_mw - flow.loss_mw)
+    converged, violations = bool(flow.converged.all()), _violations(flow)
+    return Check(
+        converged=converged,
+        exact=voltage_error <= _VOLTAGE_TOLERANCE_PU and loss_error <= _LOSS_TOLERANCE * tree.base_mva,
+        within_limits=converged and not violations,
+        max_current_error_a=_largest(current_error_a(flow, claim)),
+        max_voltage_error_pu=voltage_error,
+        max_loss_error_mw=loss_error,
+        min_vm_pu=float(vm_pu.min()),
+        max_vm_pu=float(vm_pu.max()),
+        max_loading_percent=_largest(flow.loading_percent),
+        violations=violations,
+    )
+
+
+def worst_of(checks: Iterable[Check]) -> Check:
+    """One check for all the snapshots of several."""
+    checks = list(checks)
+
+    def over(field: str) -> list:
+        return [getattr(check, field) for check in checks]
+
+    largest = [name for name in Check.__dataclass_fields__ if name.startswith("max_")]
+    return replace(
+        checks[0],
+        converged=all(over("converged")),
+        exact=all(over("exact")),
+        within_limits=all(over("within_limits")),
+        min_vm_pu=float(np.min(over("min_vm_pu"))),
+        violations=_worst_first(one for found in over("violations") for one in found),
+        **{name: np.max(over(name)).item() for name in largest},
+    )
+
+
+def _violations(flow: PowerFlow) -> tuple[Violation, ...]:
+    tree, ok = flow._tree, flow.converged
+    buses, lines, vm_pu = tree.net.buses, tree.net.lines, flow.vm_pu[:, ok]
+    fed = ~tree.topology.is_source
+    lowest, highest = vm_pu.min(axis=1, initial=np.inf), vm_pu.max(axis=1, initial=0)
+    current = flow.i_a[:, ok].max(axis=1, initial=0)
+    found = []
+    for column, values, broken in (
+        (buses.vmin_pu, lowest, fed & (lowest < buses.vmin_pu - _VOLTAGE_TOLERANCE_PU)),
+        (buses.vmax_pu, highest, fed & (highest > buses.vmax_pu + _VOLTAGE_TOLERANCE_PU)),
+        (lines.max_i_a, current, current > lines.max_i_a * (1 + _CURRENT_TOLERANCE)),
+    ):
+        for (element, allowed), value in zip(column[broken].items(), values[broken], strict=True):
+            found.append(Violation(column.name, plain_id(element), float(value), allowed))
+    return _worst_first(found)
+
+
+def plain_id(element: object) -> int | float | str:
+    """A bus or line id as JSON can hold it."""
+    element = element.item() if isinstance(element, np.generic) else element
+    return element if isinstance(element, int | float | str) else str(element)
+
+
+def _worst_first(violations: Iterable[Violation]) -> tuple[Violation, ...]:
+    worst: dict[tuple, Violation] = {}
+    for one in sorted(violations, key=lambda one: -abs(one.value / one.allowed - 1)):
+        worst.setdefault((one.limit, one.element), one)
+    return tuple(worst.values())
+
+
+def _largest(values: np.ndarray) -> float:
+    return float(np.abs(values).max(initial=0))

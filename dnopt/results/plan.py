@@ -1,0 +1,201 @@
+"""A plan: what to build, what it costs and achieves, and how far that is proven."""
+
+import html
+import json
+import os
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import pandas as pd
+from pydantic import ConfigDict, PlainSerializer, PlainValidator, TypeAdapter, ValidationError
+
+from dnopt._files import write_atomically
+from dnopt.errors import InputError, require
+from dnopt.results.check import Check
+from dnopt.results.dispatch import Dispatch
+
+_FORMAT = 1
+_STATUS_IN_WORDS = {
+    "optimal": "Optimal",
+    "time_limit": "Stopped by the time limit: the best plan so far",
+    "interrupted": "Interrupted: the best plan so far",
+    "stalled": "The search stalled: the best plan so far",
+}
+STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
+HISTORY_COLUMNS = ["block", "iteration", "lower", "upper", "seconds"]
+
+
+def _stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer]:
+    def read(rows: Any) -> pd.DataFrame:
+        if not isinstance(rows, list) or any(
+            not isinstance(row, dict) or set(row) != set(columns) for row in rows
+        ):
+            raise ValueError(f"expected a list of rows with {', '.join(columns)}")
+        return pd.DataFrame(rows, columns=columns)
+
+    return PlainValidator(read), PlainSerializer(lambda table: table.to_dict("records"))
+
+
+StorageTable = Annotated[pd.DataFrame, *_stored_as_rows(STORAGE_COLUMNS)]
+HistoryTable = Annotated[pd.DataFrame, *_stored_as_rows(HISTORY_COLUMNS)]
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Money: the investment, and what the dispatch error costs over the horizon."""
+
+    investment: float
+    imbalance: float
+    imbalance_undiscounted: float
+
+    @property
+    def total(self) -> float:
+        return self.investment + self.imbalance
+
+    @property
+    def total_undiscounted(self) -> float:
+        return self.investment + self.imbalance_undiscounted
+
+
+@dataclass(frozen=True)
+class Energy:
+    """Expected totals over the horizon, by AC power flow."""
+
+    dispatch_error_mwh: float
+    loss_mwh: float
+    import_mwh: float
+    curtailed_mwh: float
+    curtailed_mvarh: float
+    excess_error_mwh: float
+
+    @property
+    def unserved_mwh(self) -> float:
+        """What is curtailed for the network's limits, or would have to be to hold the allowed error."""
+        return self.curtailed_mwh + self.excess_error_mwh
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Allocation:
+    """Storage (`bus`, `power_kva`, `energy_kwh`), and how the network runs with it."""
+
+    storage: StorageTable
+    costs: Costs
+    energy: Energy
+    check: Check
+
+    def __repr__(self) -> str:
+        storage = self.storage.round(1).to_string(index=False) if len(self.storage) else "No storage"
+        return (
+            f"{storage}\n{self._figures().to_string(float_format='{:,.1f}'.format)}\nAC check: {self.check}"
+        )
+
+    def _figures(self) -> pd.Series:
+        return pd.Series(
+            {
+                "Investment ($)": self.costs.investment,
+                "Imbalance cost, discounted ($)": self.costs.imbalance,
+                "Total, discounted ($)": self.costs.total,
+                "Total, undiscounted ($)": self.costs.total_undiscounted,
+                "Dispatch error (MWh)": self.energy.dispatch_error_mwh,
+                "Losses (MWh)": self.energy.loss_mwh,
+                "Unserved energy (MWh)": self.energy.unserved_mwh,
+                "Unserved reactive energy (Mvarh)": self.energy.curtailed_mvarh,
+            }
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan(Allocation):
+    """The chosen allocation, beside the `baseline` without storage and the `first_block`'s allocation.
+
+    `objective` is what the search minimised. It holds weights on losses and unserved energy, so it is not
+    money; `costs` is. `gap` is its distance from the optimum, as a share; it is proven with each set of
+    sites held to the loss deviations that it showed when tried. `days` holds the operation of each day,
+    `history` the bounds of each iteration, and `inputs` the settings, hashes and versions.
+    """
+
+    __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
+
+    method: str
+    status: Literal["optimal", "time_limit", "interrupted", "stalled"]
+    objective: float
+    gap: float
+    seconds: float
+    notes: tuple[str, ...]
+    baseline: Allocation
+    first_block: Allocation
+    inputs: dict[str, Any]
+    history: HistoryTable
+    days: tuple[Dispatch, ...]
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole plan as JSON."""
+        fields = json.loads(_schema().dump_json(self))
+        # One line for each field keeps the head of the file readable, however long the days are.
+        lines = [
+            f" {json.dumps(key)}: {json.dumps(value)}"
+            for key, value in ({"format": _FORMAT} | fields).items()
+        ]
+        write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Plan":
+        """Read what `save` wrote."""
+        try:
+            fields = json.loads(Path(path).read_bytes())
+        except OSError as error:
+            raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
+        except ValueError as error:
+            raise InputError(f"{path} is not valid JSON: {error}.") from error
+        require(
+            isinstance(fields, dict) and "format" in fields, f"{path} is not a plan: it has no format number."
+        )
+        version = fields.pop("format")
+        require(
+            version == _FORMAT,
+            f"{path} has format {version!r}, but this dnopt reads {_FORMAT}: upgrade dnopt.",
+        )
+        try:
+            return _schema().validate_python(fields)
+        except ValidationError as error:
+            first = error.errors()[0]
+            raise InputError(
+                f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}."
+            ) from error
+
+    def __repr__(self) -> str:
+        storage = self.storage.round(1).to_string(index=False) if len(self.storage) else "No storage"
+        figures = self._comparison().to_string(float_format="{:,.1f}".format)
+        return "\n\n".join([self._headline(), storage, figures, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        number = "{:,.1f}".format
+        storage = (
+            self.storage.to_html(index=False, float_format=number)
+            if len(self.storage)
+            else "<p>No storage</p>"
+        )
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        figures = self._comparison().to_html(float_format=number)
+        return f"<div><p><b>{html.escape(self._headline())}</b></p>{storage}{figures}{notes}</div>"
+
+    def _headline(self) -> str:
+        proof = f"gap {self.gap:.3%}" if self.gap < 1 else "no gap proven"
+        return f"{_STATUS_IN_WORDS[self.status]} ({proof}, {self.seconds:,.0f} s)"
+
+    def _comparison(self) -> pd.DataFrame:
+        return pd.DataFrame({"Without storage": self.baseline._figures(), "With this plan": self._figures()})
+
+    def _notes(self) -> list[str]:
+        return [
+            f"AC check: {self.check}.",
+            *self.notes,
+            f"Objective of the search: {self.objective:,.0f}. It holds weights, and is not money.",
+        ]
+
+
+@cache
+def _schema() -> TypeAdapter:
+    return TypeAdapter(Plan)

@@ -1,0 +1,1 @@
+"""Solvers, the refresh loop and Benders decomposition."""

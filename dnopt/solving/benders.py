@@ -1,0 +1,191 @@
+"""Multi-cut Benders decomposition, stabilised by level sets."""
+
+import os
+import time
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from dnopt.errors import SolveError
+from dnopt.solving.master import Investment, Master, Outcome, Point
+from dnopt.solving.parallel import OutOfTime, run_all
+
+#: (point, an earlier outcome or None, whether to update the held data until it settles) -> outcome
+Subproblem = Callable[[Point, Outcome | None, bool], Outcome]
+
+# Each trial aims at this share of the way from the lower to the upper bound.
+_LEVEL = float(os.environ.get("LEVEL", 0.3))
+AB = float(os.environ.get("AB", 0))
+# In multiples of the gap asked for: settling once before the end spares closing the gap twice.
+_EARLY_SETTLING = 10
+_BATCHES, _LEAST_BATCH = 10, 4
+_MOST_SETTLINGS, _MOST_ITERATIONS = 12, 1000
+
+
+class Trial(NamedTuple):
+    point: Point
+    outcomes: Sequence[Outcome]
+    settled: bool
+
+    @property
+    def total(self) -> float:
+        return self.point.cost + sum(outcome.value for outcome in self.outcomes)
+
+
+class Effort(NamedTuple):
+    gap: float
+    deadline: float
+    workers: int
+    progress: bool
+
+
+@dataclass
+class Search:
+    """How far a search got. `status` is "optimal", "time_limit", "interrupted" or "stalled".
+
+    `trouble` says why it stalled. `history` has (lower, upper, seconds) of each iteration.
+    """
+
+    status: str = "stalled"
+    first: Trial | None = None
+    best: Trial | None = None
+    lower: float = 0.0
+    trouble: str = ""
+    history: list[tuple[float, float, float]] = field(default_factory=list)
+
+    @property
+    def gap(self) -> float:
+        if self.best is None:
+            return np.inf
+        return abs(1 - self.lower / self.best.total) if self.best.total > 0 else 0.0
+
+
+def benders(
+    investment: Investment,
+    subproblems: Sequence[Subproblem],
+    start: Point,
+    effort: Effort,
+    label: str,
+    *,
+    guesses: Sequence[Outcome] | None = None,
+    lower: float = 0.0,
+) -> Search:
+    """Minimise investment plus subproblem costs; at the deadline or on Ctrl-C, return the best so far.
+
+    `lower` is a bound that is known already. A trial takes its held data as given, which keeps the
+    subproblems convex. When the gap closes, the incumbent's data is brought up to date, and the search goes
+    on until the gap is closed for an incumbent that has settled.
+    """
+    master, search, started = Master(investment, len(subproblems)), Search(lower=lower), time.time()
+    bar = tqdm(
+        total=len(subproblems),
+        desc=label,
+        disable=not effort.progress,
+        bar_format="{desc} |{bar}| {n}/{total}",
+    )
+    trials = _Trials(master, subproblems, effort, bar)
+
+    def bound(best: Trial) -> Point:
+        master.adopt(best.point, best.outcomes, best.total)
+        value, lowest = master.lowest()
+        search.best, search.lower = best, max(lower, value)
+        search.history.append((search.lower, best.total, time.time() - started))
+        bounds = f"{search.lower:,.0f} ≤ cost ≤ {best.total:,.0f}, gap {search.gap:.3%}"
+        bar.set_description_str(f"{label}, iteration {len(search.history)}: {bounds}", refresh=False)
+        return lowest
+
+    try:
+        search.first = search.best = best = trials.settled(start, guesses)
+        settled = [best]
+        for _ in range(_MOST_ITERATIONS):
+            lowest = bound(best)
+            if best.settled and search.gap <= effort.gap:
+                search.status = "optimal"
+                break
+            if search.lower > best.total * (1 + effort.gap):
+                search.trouble = (
+                    "the cuts contradict each other, so the subproblems are not solved closely enough"
+                )
+                break
+            if not best.settled and search.gap <= effort.gap * (_EARLY_SETTLING if len(settled) == 1 else 1):
+                best = trials.settled(best.point, [replace(one, held=one.realised) for one in best.outcomes])
+                settled.append(best)
+                if len(settled) > _MOST_SETTLINGS:
+                    bound(min(settled, key=lambda trial: trial.total))
+                    break
+                continue
+            level = search.lower + _LEVEL * (best.total - search.lower)
+            centre = investment.moved(best.point, lowest.built)
+            point = master.nearest(centre, lowest.built, level)
+            search.best = best = trials.challenge(point, best)
+            if os.environ.get("BDEBUG"):
+                print(
+                    label,
+                    len(search.history),
+                    np.round(point.sizes, 3),
+                    trials.n,
+                    round(search.lower),
+                    round(best.total),
+                    f"{search.gap:.4%}",
+                    round(time.time() - started, 1),
+                    flush=True,
+                )
+    except SolveError as error:
+        if search.best is None:
+            raise
+        search.trouble = str(error)
+    except OutOfTime:
+        search.status = "time_limit"
+    except KeyboardInterrupt:
+        search.status = "interrupted"
+    finally:
+        bar.close()
+    return search
+
+
+class _Trials:
+    """Solves the subproblems at a point, and hands their cuts to the master."""
+
+    def __init__(self, master: Master, subproblems: Sequence[Subproblem], effort: Effort, bar: tqdm) -> None:
+        self._master, self._subproblems, self._effort, self._bar = master, subproblems, effort, bar
+        self.n = 0
+        # Shuffled, so that every batch is a fair sample of the days.
+        self._queue = deque(np.random.default_rng(0).permutation(len(subproblems)).tolist())
+
+    def settled(self, point: Point, guesses: Sequence[Outcome] | None) -> Trial:
+        self._bar.reset()
+        outcomes = self._solve(point, dict(enumerate(guesses or [None] * len(self._queue))), True)
+        return Trial(point, list(outcomes.values()), True)
+
+    def challenge(self, point: Point, best: Trial) -> Trial:
+        """The better of the two. Days are solved in batches, only until the cuts show that `point` loses."""
+        self._bar.reset()
+        n, outcomes = len(self._queue), dict[int, Outcome]()
+        size = max(_LEAST_BATCH, n // _BATCHES, self._effort.workers)
+        while len(outcomes) < n:
+            batch = list(islice(self._queue, min(size, n - len(outcomes))))
+            self._queue.rotate(-len(batch))
+            guesses = {
+                at: replace(best.outcomes[at], held=self._master.held(point.built, at)) for at in batch
+            }
+            outcomes |= self._solve(point, guesses, False)
+            if len(outcomes) < n and self._master.estimate(point) >= best.total * (1 - AB * self._effort.gap):
+                return best
+        nothing_held = not best.outcomes[0].held.size
+        return min(
+            best, Trial(point, [outcomes[at] for at in range(n)], nothing_held), key=lambda one: one.total
+        )
+
+    def _solve(self, point: Point, guesses: Mapping[int, Outcome | None], settle: bool) -> dict[int, Outcome]:
+        jobs = [partial(self._subproblems[at], point, guess, settle) for at, guess in guesses.items()]
+        outcomes = run_all(jobs, self._effort.workers, self._effort.deadline, self._bar.update)
+        self.n += len(jobs)
+        for at, outcome in zip(guesses, outcomes, strict=True):
+            self._master.add_cut(at, point, outcome)
+        return dict(zip(guesses, outcomes, strict=True))

@@ -1,0 +1,140 @@
+"""The master problem of Benders decomposition: the investment, and a model of each subproblem's cost."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from dnopt.solving.solve import solve
+
+
+class Point(NamedTuple):
+    built: np.ndarray
+    sizes: np.ndarray
+    cost: float
+
+
+class Investment(NamedTuple):
+    """`sizes` is the vector that the subproblems depend on; `built` holds all the integers.
+
+    `moved` guesses good sizes for other sites from a good point.
+    """
+
+    built: cp.Variable
+    sizes: cp.Expression
+    cost: cp.Expression
+    constraints: list[cp.Constraint]
+    moved: Callable[[Point, np.ndarray], np.ndarray]
+
+    def closest(self, wanted: np.ndarray, also: Sequence[cp.Constraint] = ()) -> Point:
+        """The feasible investment nearest to the wanted sizes."""
+        step = (self.sizes - wanted) / (np.abs(wanted).max() or 1.0)
+        solve(
+            cp.Problem(
+                cp.Minimize(cp.norm_inf(step) + cp.norm1(step) / step.size), [*self.constraints, *also]
+            )
+        )
+        return self.point()
+
+    def point(self) -> Point:
+        return Point(self.built.value.round(), np.maximum(self.sizes.value, 0), float(self.cost.value))
+
+
+@dataclass(frozen=True, eq=False)
+class Outcome:
+    """A subproblem's cost at some sizes, with its slopes.
+
+    `held` is data that the subproblem takes as given although it follows from the solution. The cost is
+    convex in sizes and held data together, so a cut stays valid when it is moved along `held_slope`.
+    `realised` is what that data came to in this solution.
+    """
+
+    value: float
+    slope: np.ndarray
+    held: np.ndarray
+    held_slope: np.ndarray
+    realised: np.ndarray
+    detail: Any = None
+
+
+class _Cut(NamedTuple):
+    subproblem: int
+    offset: float
+    slope: np.ndarray
+    held_slope: np.ndarray
+
+
+class Master:
+    """Subproblem costs must not be negative.
+
+    Held data depends mostly on the sites. So each set of sites that was tried has its own, and the others
+    are judged with the incumbent's.
+    """
+
+    def __init__(self, investment: Investment, n_subproblems: int) -> None:
+        self._investment, self._n = investment, n_subproblems
+        self._cuts: list[_Cut] = []
+        self._held: dict[tuple[float, ...], dict[int, np.ndarray]] = {}
+        self._usual: Sequence[np.ndarray] = ()
+        self._unit = 1.0
+
+    def add_cut(self, subproblem: int, point: Point, outcome: Outcome) -> None:
+        """Value + slope × step (Yi 2023, eq. 3.13)."""
+        offset = outcome.value - outcome.slope @ point.sizes - outcome.held_slope @ outcome.held
+        self._cuts.append(_Cut(subproblem, offset, outcome.slope, outcome.held_slope))
+        if outcome.held.size:
+            self._held.setdefault(tuple(point.built), {})[subproblem] = outcome.realised
+
+    def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], total: float) -> None:
+        """The incumbent's sites keep the data with which its cost was found."""
+        self._usual, self._unit = [outcome.held for outcome in outcomes], total or 1.0
+        if self._usual[0].size:
+            self._held[tuple(incumbent.built)] = dict(enumerate(self._usual))
+
+    def held(self, built: np.ndarray, subproblem: int) -> np.ndarray:
+        """Empty if these sites were never tried in this subproblem."""
+        return self._held.get(tuple(built), {}).get(subproblem, np.empty(0))
+
+    def estimate(self, point: Point) -> float:
+        """The least that a point can cost in all, by the cuts."""
+        subproblem, slope = self._slopes()
+        costs = np.zeros(self._n)
+        np.maximum.at(costs, subproblem, self._offsets(tuple(point.built)) + slope @ point.sizes)
+        return point.cost + costs.sum()
+
+    def lowest(self) -> tuple[float, Point]:
+        """A lower bound on the total cost, and where the cuts attain it."""
+        built, offsets, choice = self._investment.built, self._offsets(()), []
+        if self._held:
+            tried, chosen = np.array(list(self._held)), cp.Variable(len(self._held), boolean=True)
+            differences = tried.sum(axis=1) + (1 - 2 * tried) @ built
+            choice = [differences <= built.size * (1 - chosen), differences >= 1 - chosen]
+            offsets = (
+                offsets + np.column_stack([self._offsets(sites) - offsets for sites in self._held]) @ chosen
+            )
+        total, cuts = self._model(offsets)
+        bound = solve(cp.Problem(cp.Minimize(total), [*self._investment.constraints, *choice, cuts]))
+        return self._unit * bound, self._investment.point()
+
+    def nearest(self, centre: np.ndarray, built: np.ndarray, level: float) -> Point:
+        """The sizes closest to `centre` at which, with these sites, the cuts promise `level` or less."""
+        total, cuts = self._model(self._offsets(tuple(built)))
+        return self._investment.closest(
+            centre, [cuts, total <= level / self._unit, self._investment.built == built]
+        )
+
+    def _model(self, offsets: Any) -> tuple[cp.Expression, cp.Constraint]:
+        subproblem, slope = self._slopes()
+        # Each subproblem's cost is scaled to about one, which keeps the solver's tolerance out of the gap.
+        costs, scale = cp.Variable(self._n, nonneg=True), self._n / self._unit
+        cuts = costs[subproblem] >= scale * offsets + scale * slope @ self._investment.sizes
+        return self._investment.cost / self._unit + cp.sum(costs) / self._n, cuts
+
+    def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.array([cut.subproblem for cut in self._cuts]), np.array([cut.slope for cut in self._cuts])
+
+    def _offsets(self, sites: tuple[float, ...]) -> np.ndarray:
+        held = dict(enumerate(self._usual)) | self._held.get(sites, {})
+        return np.array([cut.offset + cut.held_slope @ held[cut.subproblem] for cut in self._cuts])

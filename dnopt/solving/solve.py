@@ -1,0 +1,162 @@
+"""The one place where a solver is called, and its status judged."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import cvxpy as cp
+
+from dnopt.errors import InputError, ResultWarning, SolveError, require
+from dnopt.formulations import Grid
+
+# Settings to try in turn while a solve ends inaccurate or fails.
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
+    cp.CLARABEL: [
+        # Without iterative refinement it takes half the time, and it stops by the same true residuals.
+        {"direct_solve_method": "qdldl", "iterative_refinement_enable": False},
+        {"direct_solve_method": "qdldl"},
+        {"direct_solve_method": "qdldl", "static_regularization_constant": 1e-10, "max_step_fraction": 0.9},
+        {"direct_solve_method": "qdldl", "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7},
+    ],
+    cp.ECOS: [{"max_iters": 200}, {"max_iters": 200, "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-7}],
+    cp.SCS: [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000}],
+    cp.HIGHS: [{"mip_rel_gap": 1e-9}],
+    cp.SCIP: [{"scip_params": {"limits/gap": 1e-7, "numerics/feastol": 1e-8}}],
+}
+_ROUGH = {"tol_gap_abs": 1e-4, "tol_gap_rel": 1e-4, "tol_feas": 1e-5}
+_TIME_LIMIT_OPTION = {cp.CLARABEL: "time_limit", cp.HIGHS: "time_limit", cp.SCS: "time_limit_secs"}
+_MOST_ROUNDS = 60
+_EXPLANATIONS = {
+    "infeasible": "the problem is infeasible: no operation meets every limit and constraint. Run "
+    "dnopt.power_flow to see which limits break, then relax them or give the controls more room.",
+    "unbounded": "the problem is unbounded: the cost falls without end. Bound the controls.",
+    "inaccurate": "{solver} stopped short of its accuracy. Look for costs or limits of very different "
+    "sizes, or name another solver.",
+    "time_limit": "{solver} reached its limit of time or iterations. Allow it more, or use fewer snapshots.",
+    "failed": "{solver} failed. Look for costs or limits of very different sizes, or name another solver.",
+}
+
+
+def solve(
+    problem: cp.Problem,
+    solver: str | None = None,
+    *,
+    time_limit_s: float | None = None,
+    strict: bool = True,
+    rough: bool = False,
+) -> float:
+    """The optimal value, or a SolveError that says why there is none.
+
+    The default solver is Clarabel; with integers it is HiGHS if the problem is linear, else SCIP. Unless
+    `strict`, an inaccurate solution is accepted with a warning. `rough` asks Clarabel for four digits only.
+    """
+    require(
+        problem.is_dcp(),
+        f"{'a constraint' if problem.objective.is_dcp() else 'the cost'} is not convex by CVXPY's rules. "
+        "In reduced, loss_mw and import_mw are convex: the cost must rise with losses, and a constraint "
+        "may only bound them from above.",
+    )
+    solver = installed(solver) or _default_solver(problem)
+    for options in _ATTEMPTS.get(solver, [{}]):
+        if rough and solver == cp.CLARABEL:
+            options = options | _ROUGH
+        status = _attempt(problem, solver, options | _time_options(solver, options, time_limit_s))
+        if status not in ("inaccurate", "failed"):
+            break
+    if status == "optimal":
+        return float(problem.value)
+    explanation = _EXPLANATIONS[status].format(solver=solver)
+    if status == "inaccurate" and not strict:
+        warnings.warn(explanation, ResultWarning, stacklevel=2)
+        return float(problem.value)
+    if problem.status in (cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED_INACCURATE):
+        explanation += f" {solver} is not sure of this; another solver may tell."
+    raise SolveError(explanation, status)
+
+
+def solve_until_settled(
+    build: Callable[[], cp.Problem],
+    grids: Sequence[Grid],
+    solver: str | None = None,
+    *,
+    tolerance: float = 1e-6,
+    update: Callable[[], bool] = lambda: True,
+    **options: Any,
+) -> cp.Problem:
+    """Build and solve until every grid accepts the solution and `update` has nothing left to change."""
+    for _ in range(_MOST_ROUNDS):
+        problem = build()
+        try:
+            solve(problem, solver, **options)
+        except SolveError as error:
+            if error.status in ("infeasible", "unbounded") and sum(
+                grid._recover(error.status) for grid in grids
+            ):
+                continue
+            raise
+        settled = [grid.refresh(tolerance) for grid in grids]
+        if update() and all(settled):
+            return problem
+    raise SolveError(
+        f"the solution did not settle in {_MOST_ROUNDS} rounds. Check that the cost rises with losses, "
+        'or use formulation="ar_opf".',
+        "not_converged",
+    )
+
+
+def installed(solver: str | None) -> str | None:
+    if solver is None:
+        return None
+    names = _installed_solvers()
+    require(
+        str(solver).upper() in names, f"solver {solver!r} is not installed; choose from {', '.join(names)}."
+    )
+    return solver.upper()
+
+
+@cache
+def _installed_solvers() -> list[str]:
+    return cp.installed_solvers()
+
+
+def _default_solver(problem: cp.Problem) -> str:
+    if not problem.is_mixed_integer():
+        return cp.CLARABEL
+    return cp.HIGHS if problem.is_lp() else cp.SCIP
+
+
+def _time_options(solver: str, options: dict[str, Any], seconds: float | None) -> dict[str, Any]:
+    if seconds is None:
+        return {}
+    if solver == cp.SCIP:
+        return {"scip_params": options["scip_params"] | {"limits/time": seconds}}
+    require(solver in _TIME_LIMIT_OPTION, f"dnopt cannot give {solver} a time limit; use Clarabel or SCS.")
+    return {_TIME_LIMIT_OPTION[solver]: seconds}
+
+
+def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
+    try:
+        data, chain, inverse = problem.get_problem_data(
+            solver, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=options
+        )
+    except cp.SolverError as error:
+        raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error
+    try:
+        with warnings.catch_warnings():
+            # Each of CVXPY's warnings about the status comes back as our own error or warning.
+            warnings.filterwarnings(
+                "ignore", r"\s*(Solution may be inaccurate|The problem is either infeasible)"
+            )
+            problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
+    except cp.SolverError:
+        return "failed"
+    return {
+        cp.OPTIMAL: "optimal",
+        cp.OPTIMAL_INACCURATE: "inaccurate",
+        cp.INFEASIBLE: "infeasible",
+        cp.INFEASIBLE_INACCURATE: "infeasible",
+        cp.UNBOUNDED: "unbounded",
+        cp.UNBOUNDED_INACCURATE: "unbounded",
+        cp.USER_LIMIT: "time_limit",
+    }.get(problem.status, "failed")

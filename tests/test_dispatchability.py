@@ -1,0 +1,359 @@
+import json
+from dataclasses import replace
+from functools import cache
+
+import cvxpy as cp
+import numpy as np
+import pandapower as pp
+import pandas as pd
+import pytest
+
+import dnopt
+from dnopt.formulations import reduced
+from dnopt.planning.daily_operation import DailyOperation
+from dnopt.scenarios import Day
+from dnopt.solving.master import Point
+
+CANDIDATES = ["a", "c", "e"]
+STORAGE = dnopt.Storage(cost_per_site=20_000, max_power_kva=2000, max_energy_kwh=5000, c_rate=0.5)
+PRICES = dnopt.Prices()
+LIMITS = {
+    "free": {},
+    "ampacity": {"max_i_a": {"s-d": 38.0}},
+    "voltage": {"vmin_pu": 0.978},
+}
+
+
+def feeder(**limits):
+    """Two branches from one source."""
+    ends = [("s", "a"), ("a", "b"), ("b", "c"), ("s", "d"), ("d", "e")]
+    lines = pd.DataFrame(ends, index=[f"{a}-{b}" for a, b in ends], columns=["from_bus", "to_bus"])
+    lines = lines.assign(r_ohm=[1.5, 2, 2.5, 2, 3], x_ohm=[1, 1, 1.5, 1, 2], b_us=150.0, max_i_a=200.0)
+    buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 0.3, 0.4, 0.6, 0.3, 0.8]}, index=list("sabcde"))
+    return dnopt.Network(buses.assign(q_mvar=0.3 * buses.p_mw), lines, {"s": 1.0}).with_limits(**limits)
+
+
+def scenarios(seed=0):
+    rng, load, days = np.random.default_rng(seed), feeder().buses.p_mw.to_numpy(), []
+    for year, shape in ((1, [0.5, 1.0, 0.8, 0.6]), (4, [0.6, 0.9, 1.15, 0.7])):
+        p_mw = load[:, None, None] * np.array(shape) * (1 + 0.1 * rng.normal(size=(6, 3, 4)))
+        days.append(Day(p_mw, 0.3 * p_mw, [0.5, 0.3, 0.2], step_h=6, days=1800, year=year, name=f"year {year}"))
+    return dnopt.Scenarios(days)
+
+
+def study(limit="free", **settings):
+    return dnopt.Dispatchability(feeder(**LIMITS[limit]), scenarios(), CANDIDATES, **{"storage": STORAGE} | settings)
+
+
+@cache
+def planned(limit="free", formulation="reduced"):
+    return study(limit).plan(formulation, gap=1e-5, progress=False)
+
+
+def undecomposed(net, formulation, error_price, allowed, loss_deviation, loss_weight):
+    """The whole block as one mixed-integer problem, with curtailment on offer where a limit breaks."""
+    days, sizing = scenarios(), STORAGE.sizing(CANDIDATES)
+    p_mw, q_mvar = np.hstack([day.p_mw for day in days]), np.hstack([day.q_mvar for day in days])
+    hours = np.concatenate([np.repeat(day.probability, 4) * 6 * day.days / 1.07**day.year for day in days])
+    less_mean = np.kron(np.eye(2), np.eye(12) - np.kron(np.tile(days[0].probability, (3, 1)), np.eye(4)))
+    units = STORAGE.operation(CANDIDATES, sizing.power_kva, sizing.energy_kwh, n_steps=4, step_h=6, n_scenarios=6)
+    flow = dnopt.power_flow(net, p_mw, q_mvar)
+    tight = (flow.loading_percent.max(axis=0) > 99) | (flow.vm_pu.min(axis=0) < net.buses.vmin_pu.max() + 5e-4)
+    controls, share = [units], np.zeros(p_mw.shape)
+    if tight.any():
+        offered = cp.Variable((6, tight.sum()), nonneg=True)
+        share = offered @ np.eye(24)[tight]
+        controls.append(dnopt.Control(list("sabcde"), -cp.multiply(p_mw, share), -cp.multiply(q_mvar, share), [offered <= 1]))
+    error = less_mean @ cp.sum(cp.multiply(p_mw, 1 - share), axis=0) + loss_deviation + cp.sum(units.p_mw, axis=0)
+    rate = error_price * cp.pos(cp.abs(error) - allowed) + 1e5 * cp.sum(cp.multiply(p_mw + q_mvar, share), axis=0)
+
+    def cost(grid):
+        return (sizing.cost + hours @ (rate + loss_weight * grid.loss_mw)) / 1e4
+
+    result = dnopt.opf(net, p_mw, q_mvar, controls, formulation, cost, constraints=lambda _: sizing.constraints)
+    return 1e4 * result.objective, [bus for bus, built in zip(CANDIDATES, sizing.built.value, strict=True) if built > 0.5]
+
+
+@pytest.mark.parametrize("formulation", ["reduced", "ar_opf"])
+@pytest.mark.parametrize("limit", LIMITS)
+def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
+    plan = planned(limit, formulation)
+    allowed = np.concatenate([day.allowed_error_mw.ravel() for day in plan.days])
+    loss_deviation = np.concatenate([(day.loss_mw - day.probability @ day.loss_mw).ravel() for day in plan.days])
+    objective, sites = undecomposed(feeder(**LIMITS[limit]), formulation, 1e5, allowed, loss_deviation, 6000)
+    assert plan.status == "optimal"
+    assert plan.objective == pytest.approx(objective, rel=5e-5)
+    assert plan.history.lower.iloc[-1] <= objective * (1 + 2e-5)
+    assert list(plan.storage.bus) == sites
+    assert plan.check.exact
+    assert plan.check.within_limits
+
+
+@pytest.mark.filterwarnings("ignore:the AC power flow does not confirm")
+@pytest.mark.parametrize("limit", ["free", "voltage"])
+def test_benders_agrees_with_the_undecomposed_first_block(limit):
+    objective, _ = undecomposed(feeder(**LIMITS[limit] | {"max_i_a": np.inf}), "lindistflow", 897, 0, 0, 0)
+    assert planned(limit).history.query("block == 1").upper.iloc[-1] == pytest.approx(objective, rel=1e-5)
+
+
+@pytest.mark.parametrize("limit", ["ampacity", "voltage"])
+def test_the_limits_of_the_small_cases_do_bind(limit):
+    assert not planned(limit).baseline.check.within_limits
+    assert planned(limit).objective > planned().objective * 1.001
+
+
+def test_the_first_block_by_hand():
+    # One step of one hour, with an error of ±1 MW. Covering it takes 1 MVA and, from 50% to 100%, 2 MWh.
+    p_mw = np.zeros((6, 2, 1))
+    p_mw[1, :, 0] = [2, 0]
+    days = dnopt.Scenarios([Day(p_mw, 0 * p_mw, step_h=1, days=1000)])
+    storage = dnopt.Storage(soc_min=0, soc_max=1, soc_end_tolerance=0.5, cycles_per_day=np.inf)
+    cost = 100_000 + 200 * 1000 + 300 * 2000
+
+    def first_block(price):
+        prices = dnopt.Prices(imbalance_per_mwh=price, discount_rate=0.25)
+        return dnopt.Dispatchability(feeder(), days, ["a"], storage=storage, prices=prices).plan(progress=False)
+
+    break_even = cost * 1.25 / 1000
+    assert first_block(1.01 * break_even).first_block.costs.investment == pytest.approx(cost, rel=1e-3)
+    nothing = first_block(0.99 * break_even)
+    assert nothing.storage.empty
+    assert nothing.status == "optimal"
+    assert nothing.energy.unserved_mwh == 0
+    # The scenario with load also loses 1.5 Ω × (2 MW / 20 kV)², half of which is in the plan.
+    assert nothing.energy.dispatch_error_mwh == pytest.approx(1000 * (1 + 0.015 / 2), rel=2e-4)
+    assert nothing.costs.imbalance == pytest.approx(0.99 * break_even * nothing.energy.dispatch_error_mwh / 1.25)
+
+
+def subproblem(limit):
+    built = study(limit)
+    return replace(
+        built._days[1], formulation=reduced, allowed_error_mw=planned(limit).days[1].allowed_error_mw.ravel(), tolerance=1e-8
+    )
+
+
+def at(sizes):
+    sizes = np.array(sizes, dtype=float)
+    return Point((sizes[:3] > 0) * 1.0, sizes, 0.0)
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_the_slopes_of_a_cut_are_its_finite_differences(limit):
+    solve, sizes = subproblem(limit), np.array([0.02, 0.2, 0.03, 0.3, 0.4, 0.5])
+    outcome = solve(at(sizes), None, True)
+    for step in 1e-4 * np.eye(6):
+        above, below = (solve(at(sizes + sign * step), outcome, False).value for sign in (1, -1))
+        assert outcome.slope @ step == pytest.approx((above - below) / 2, rel=0.02, abs=0.05)
+    step = 1e-5 * np.random.default_rng(0).normal(size=12)
+    above, below = (solve(at(sizes), replace(outcome, held=outcome.held + sign * step), False).value for sign in (1, -1))
+    assert outcome.held_slope @ step == pytest.approx((above - below) / 2, rel=0.02)
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+def test_every_cut_lies_below_the_cost_also_from_empty_sites(limit):
+    solve, rng = subproblem(limit), np.random.default_rng(1)
+    points = [at(np.tile(built, 2) * rng.uniform(0.1, 1, 6) * [0.5, 0.5, 0.5, 4, 4, 4]) for built in np.ndindex(2, 2, 2)]
+    outcomes = [solve(point, None, True) for point in points]
+    for here, cut in zip(points, outcomes, strict=True):
+        for there, truth in zip(points, outcomes, strict=True):
+            promised = cut.value + cut.slope @ (there.sizes - here.sizes) + cut.held_slope @ (truth.held - cut.held)
+            assert promised <= truth.value + 1e-6 * cut.value
+
+
+def test_pandapower_confirms_the_plans_imports_and_limits():
+    plan, net = planned("ampacity"), feeder(**LIMITS["ampacity"])
+    day, given = plan.days[1], scenarios()[1]
+    assert day.curtailed_mw.max() < 1e-6
+    rows = net.buses.index.get_indexer(plan.storage.bus)
+    loading = []
+    for snapshot in range(12):
+        p_mw, q_mvar = given.p_mw[:, snapshot], given.q_mvar[:, snapshot]
+        p_mw[rows] += day.storage_p_mw.reshape(len(rows), -1)[:, snapshot]
+        q_mvar[rows] += day.storage_q_mvar.reshape(len(rows), -1)[:, snapshot]
+        peer = dnopt.to_pandapower(net, p_mw, q_mvar)
+        pp.runpp(peer, numba=False)
+        assert peer.res_ext_grid.p_mw.sum() == pytest.approx(day.import_mw.flat[snapshot], abs=1e-7)
+        loading.append(peer.res_line.loading_percent.max())
+    assert 99 < max(loading) <= 100.001
+
+
+def test_the_objective_is_the_weighted_sum_of_what_the_ac_power_flow_finds():
+    plan = planned()
+    weighted = sum(
+        day.days / 1.07**day.year * 6 * day.probability @ (6000 * day.loss_mw + 1e5 * day.excess_error_mw).sum(axis=1)
+        for day in plan.days
+    )
+    assert plan.objective == pytest.approx(plan.costs.investment + weighted, rel=1e-4)
+    assert plan.energy.dispatch_error_mwh < plan.baseline.energy.dispatch_error_mwh / 2
+    assert np.nanmax(plan.days[0].leftover_error_rate) > 0.01
+
+
+def test_what_no_storage_can_relieve_is_curtailed_and_reported():
+    # 30 A at 20 kV carry 1.039 MVA; of 1.2 MW all day, the rest is lost.
+    net = feeder(max_i_a={"s-a": 30.0})
+    net.lines[["r_ohm", "x_ohm", "b_us"]] = [0.01, 0.0, 0.0]
+    p_mw = np.zeros((6, 1, 2))
+    p_mw[2] = 1.2
+    days = dnopt.Scenarios([Day(p_mw, 0 * p_mw, days=1)])
+    plan = dnopt.Dispatchability(net, days, ["e"]).plan(progress=False)
+    assert plan.energy.curtailed_mwh == pytest.approx(24 * (1.2 - np.sqrt(3) * 0.6), rel=1e-3)
+    assert plan.check.within_limits
+    assert [one.element for one in plan.baseline.check.violations] == ["s-a"]
+
+
+def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
+    free = study()
+    best = free.plan(gap=1e-4, progress=False)
+    forced = free.plan(sites=["a"], gap=1e-4, progress=False)
+    assert list(forced.storage.bus) == ["a"]
+    assert forced.objective > best.objective
+    budget = 0.7 * best.costs.investment
+    capped = study(constraints=lambda sizing: [sizing.cost <= budget]).plan(progress=False)
+    assert capped.costs.investment == pytest.approx(budget, rel=0.01)
+    assert capped.costs.investment <= budget + 1e-3
+    assert capped.costs.total > best.first_block.costs.total
+
+
+def test_two_workers_give_the_plan_of_one():
+    parallel = study().plan(gap=1e-5, workers=2, progress=False)
+    pd.testing.assert_frame_equal(parallel.storage, planned().storage, rtol=1e-6)
+
+
+@pytest.mark.parametrize("formulation", ["ar_opf", "socp"])
+def test_another_formulation_operates_the_plan_alike(formulation):
+    plan = planned()
+    (again,) = study().redispatch(plan, formulation, [1])
+    assert again.dispatch.loss_mw == pytest.approx(plan.days[1].loss_mw, rel=5e-3)
+    assert np.abs(again.current_error_a).max() < 0.1
+
+
+def stop_at(monkeypatch, call, how):
+    calls, solve = [], DailyOperation.__call__
+
+    def counted(task, *arguments):
+        calls.append(task.formulation is not None)
+        if call(calls):
+            how()
+        return solve(task, *arguments)
+
+    monkeypatch.setattr(DailyOperation, "__call__", counted)
+
+
+def press_ctrl_c():
+    raise KeyboardInterrupt
+
+
+@pytest.mark.parametrize(
+    ("when", "has_storage", "has_gap"),
+    [
+        (lambda calls: True, False, False),
+        (lambda calls: len(calls) == 15, True, False),
+        (lambda calls: sum(calls) == 1, True, False),
+        (lambda calls: sum(calls) == 9, True, True),
+    ],
+    ids=["at once", "in the first block", "between the blocks", "in the second block"],
+)
+def test_ctrl_c_returns_the_best_plan_so_far(monkeypatch, tmp_path, when, has_storage, has_gap):
+    optimum = planned().objective
+    stop_at(monkeypatch, when, press_ctrl_c)
+    with pytest.warns(dnopt.ResultWarning, match="Interrupted: the best plan so far"):
+        plan = study().plan(gap=1e-5, progress=False)
+    assert plan.status == "interrupted"
+    assert "Interrupted" in repr(plan)
+    assert plan.check.within_limits
+    assert (len(plan.storage) > 0) == has_storage
+    assert np.isfinite(plan.gap) == has_gap
+    if has_gap:
+        assert plan.objective * (1 - plan.gap) <= optimum <= plan.objective
+    plan.save(tmp_path / "plan.json")
+    assert repr(dnopt.Plan.load(tmp_path / "plan.json")) == repr(plan)
+
+
+def test_the_time_limit_returns_the_best_plan_so_far(monkeypatch):
+    import time
+
+    stop_at(monkeypatch, lambda calls: sum(calls) == 7, lambda: monkeypatch.setattr(time, "time", lambda: 1e11))
+    with pytest.warns(dnopt.ResultWarning, match="Stopped by the time limit"):
+        plan = study().plan(gap=1e-5, time_limit_s=3600, progress=False)
+    assert plan.status == "time_limit"
+    assert 1e-5 < plan.gap < 1
+    assert len(plan.storage)
+
+
+def test_the_progress_bar_shows_bounds_and_gap(capsys):
+    plan = study().plan(gap=0.01)
+    shown = capsys.readouterr().err
+    assert f"≤ cost ≤ {plan.objective:,.0f}, gap {plan.gap:.3%}" in shown
+    assert "First block" in shown
+
+
+def same(ours, theirs):
+    if isinstance(ours, pd.DataFrame):
+        return ours.equals(theirs)
+    if isinstance(ours, tuple):
+        return len(ours) == len(theirs) and all(map(same, ours, theirs))
+    if hasattr(ours, "__dataclass_fields__"):
+        return type(ours) is type(theirs) and all(same(value, vars(theirs)[key]) for key, value in vars(ours).items())
+    if isinstance(ours, float | np.ndarray):
+        return np.array_equal(ours, theirs, equal_nan=True)
+    return ours == theirs
+
+
+def test_a_saved_plan_is_strict_json_and_loads_back_whole(tmp_path):
+    plan, path = planned("ampacity"), tmp_path / "new folder" / "plan.json"
+    plan.save(path)
+    stored = json.loads(path.read_text(), parse_constant=pytest.fail)
+    assert stored["format"] == 1
+    assert stored["storage"][0].keys() == {"bus", "power_kva", "energy_kwh"}
+    assert stored["check"]["within_limits"] is True
+    assert same(plan, dnopt.Plan.load(path))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda text: text[:200], "not valid JSON"),
+        (lambda text: "[]", "not a plan"),
+        (lambda text: text.replace('"format": 1', '"format": 99'), "format 99.*upgrade"),
+        (lambda text: text.replace('"investment"', '"outlay"'), "damaged at costs"),
+        (lambda text: text.replace('"power_kva"', '"kva"'), "damaged at storage"),
+    ],
+)
+def test_a_damaged_plan_file_is_refused_with_the_place(tmp_path, damage, message):
+    path = tmp_path / "plan.json"
+    planned().save(path)
+    path.write_text(damage(path.read_text()))
+    with pytest.raises(dnopt.InputError, match=message):
+        dnopt.Plan.load(path)
+
+
+def test_a_bus_name_stays_text_in_a_notebook():
+    plan = planned()
+    page = replace(plan, storage=plan.storage.assign(bus="<b>A&B</b>"))._repr_html_()
+    assert "&lt;b&gt;A&amp;B&lt;/b&gt;" in page
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dnopt.Dispatchability(feeder(), scenarios()), "name the buses"),
+        (lambda: dnopt.Dispatchability(feeder(), scenarios(), ["a", "z"]), "names bus 'z'"),
+        (lambda: dnopt.Dispatchability(feeder(), scenarios(), ["a", "a"]), "twice"),
+        (lambda: dnopt.Dispatchability(dnopt.load_case("baran33"), scenarios(), [3]), "for 6 buses"),
+        (lambda: study().plan(sites=["b"]), "not among the candidates"),
+        (lambda: study().plan(gap=5), "share"),
+        (lambda: study().plan(workers=0), "workers"),
+        (lambda: study().plan(time_limit_s=-1), "time_limit_s"),
+        (lambda: dnopt.Prices(discount_rate=7), "0.07"),
+        (lambda: dnopt.Prices(unserved_weight_per_mwh=100), "at least twice"),
+        (lambda: dnopt.Dispatchability(feeder(), scenarios(1), CANDIDATES).redispatch(planned(), "socp"), "other scenarios"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(dnopt.InputError, match=message):
+        call()
+
+
+def test_constraints_that_exclude_every_investment_are_named():
+    with pytest.raises(dnopt.SolveError, match="no investment meets your constraints"):
+        study(constraints=lambda sizing: [cp.sum(sizing.built) >= 4]).plan()
