@@ -1,7 +1,7 @@
 """What dnopt raises and warns of."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from numbers import Real
 
 
@@ -38,6 +38,11 @@ def listing(noun: str, ids: Iterable[object], most: int = 12) -> str:
 def require(condition: object, message: str) -> None:
     if not condition:
         raise InputError(message)
+
+
+def require_buses(name: str, buses: object) -> None:
+    is_list = isinstance(buses, Collection) and not isinstance(buses, str)
+    require(is_list, f"{name} must be a list of buses, not {buses!r}.")
 
 
 def require_number(name: str, value: object, *, positive: bool = False) -> None:

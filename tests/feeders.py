@@ -90,7 +90,11 @@ def random_feeder(
 def three_cables(scale: float = 1.0) -> dnopt.Network:
     """Three 10 km cables in a row at 20 kV. `scale` multiplies all powers and leaves the voltages."""
     buses = pd.DataFrame(
-        {"vn_kv": 20.0, "p_mw": scale * np.array([0, 0.2, 0.2, 0.1]), "q_mvar": scale * np.array([0, 0.05, 0.05, 0.02])}
+        {
+            "vn_kv": 20.0,
+            "p_mw": scale * np.array([0, 0.2, 0.2, 0.1]),
+            "q_mvar": scale * np.array([0, 0.05, 0.05, 0.02]),
+        }
     )
     cable = {"r_ohm": 2 / scale, "x_ohm": 1.2 / scale, "b_us": 800 * scale, "max_i_a": 400 * scale}
     return dnopt.Network(buses, pd.DataFrame({"from_bus": [0, 1, 2], "to_bus": [1, 2, 3], **cable}), {0: 1.0})

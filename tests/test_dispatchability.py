@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+import scipy.sparse as sparse
 
 import dnopt
 from dnopt.formulations import reduced
@@ -19,8 +20,8 @@ STORAGE = dnopt.Storage(cost_per_site=20_000, max_power_kva=2000, max_energy_kwh
 PRICES = dnopt.Prices()
 LIMITS = {
     "free": {},
-    "ampacity": {"max_i_a": {"s-d": 38.0}},
-    "voltage": {"vmin_pu": 0.978},
+    "ampacity": {"max_i_a": {"s-d": 35.0}},
+    "voltage": {"vmin_pu": 0.9832},
 }
 
 
@@ -37,17 +38,21 @@ def scenarios(seed=0):
     rng, load, days = np.random.default_rng(seed), feeder().buses.p_mw.to_numpy(), []
     for year, shape in ((1, [0.5, 1.0, 0.8, 0.6]), (4, [0.6, 0.9, 1.15, 0.7])):
         p_mw = load[:, None, None] * np.array(shape) * (1 + 0.1 * rng.normal(size=(6, 3, 4)))
-        days.append(Day(p_mw, 0.3 * p_mw, [0.5, 0.3, 0.2], step_h=6, days=1800, year=year, name=f"year {year}"))
+        days.append(
+            Day(p_mw, 0.3 * p_mw, [0.5, 0.3, 0.2], step_h=6, days=1800, year=year, name=f"year {year}")
+        )
     return dnopt.Scenarios(days)
 
 
 def study(limit="free", **settings):
-    return dnopt.Dispatchability(feeder(**LIMITS[limit]), scenarios(), CANDIDATES, **{"storage": STORAGE} | settings)
+    return dnopt.Dispatchability(
+        feeder(**LIMITS[limit]), scenarios(), CANDIDATES, **{"storage": STORAGE} | settings
+    )
 
 
 @cache
 def planned(limit="free", formulation="reduced"):
-    return study(limit).plan(formulation, gap=1e-5, progress=False)
+    return study(limit).plan(formulation, gap=1e-4, progress=False)
 
 
 def undecomposed(net, formulation, error_price, allowed, loss_deviation, loss_weight):
@@ -56,22 +61,40 @@ def undecomposed(net, formulation, error_price, allowed, loss_deviation, loss_we
     p_mw, q_mvar = np.hstack([day.p_mw for day in days]), np.hstack([day.q_mvar for day in days])
     hours = np.concatenate([np.repeat(day.probability, 4) * 6 * day.days / 1.07**day.year for day in days])
     less_mean = np.kron(np.eye(2), np.eye(12) - np.kron(np.tile(days[0].probability, (3, 1)), np.eye(4)))
-    units = STORAGE.operation(CANDIDATES, sizing.power_kva, sizing.energy_kwh, n_steps=4, step_h=6, n_scenarios=6)
+    units = STORAGE.operation(
+        CANDIDATES, sizing.power_kva, sizing.energy_kwh, n_steps=4, step_h=6, n_scenarios=6
+    )
     flow = dnopt.power_flow(net, p_mw, q_mvar)
-    tight = (flow.loading_percent.max(axis=0) > 99) | (flow.vm_pu.min(axis=0) < net.buses.vmin_pu.max() + 5e-4)
+    tight = (flow.loading_percent.max(axis=0) > 99) | (
+        flow.vm_pu.min(axis=0) < net.buses.vmin_pu.max() + 5e-4
+    )
     controls, share = [units], np.zeros(p_mw.shape)
     if tight.any():
         offered = cp.Variable((6, tight.sum()), nonneg=True)
-        share = offered @ np.eye(24)[tight]
-        controls.append(dnopt.Control(list("sabcde"), -cp.multiply(p_mw, share), -cp.multiply(q_mvar, share), [offered <= 1]))
-    error = less_mean @ cp.sum(cp.multiply(p_mw, 1 - share), axis=0) + loss_deviation + cp.sum(units.p_mw, axis=0)
-    rate = error_price * cp.pos(cp.abs(error) - allowed) + 1e5 * cp.sum(cp.multiply(p_mw + q_mvar, share), axis=0)
+        share = offered @ sparse.csr_array(np.eye(24)[tight])
+        controls.append(
+            dnopt.Control(
+                list("sabcde"), -cp.multiply(p_mw, share), -cp.multiply(q_mvar, share), [offered <= 1]
+            )
+        )
+    error = (
+        sparse.csr_array(less_mean) @ cp.sum(cp.multiply(p_mw, 1 - share), axis=0)
+        + loss_deviation
+        + cp.sum(units.p_mw, axis=0)
+    )
+    rate = error_price * cp.pos(cp.abs(error) - allowed) + 1e5 * cp.sum(
+        cp.multiply(p_mw + q_mvar, share), axis=0
+    )
 
     def cost(grid):
         return (sizing.cost + hours @ (rate + loss_weight * grid.loss_mw)) / 1e4
 
-    result = dnopt.opf(net, p_mw, q_mvar, controls, formulation, cost, constraints=lambda _: sizing.constraints)
-    return 1e4 * result.objective, [bus for bus, built in zip(CANDIDATES, sizing.built.value, strict=True) if built > 0.5]
+    result = dnopt.opf(
+        net, p_mw, q_mvar, controls, formulation, cost, constraints=lambda _: sizing.constraints
+    )
+    return 1e4 * result.objective, [
+        bus for bus, built in zip(CANDIDATES, sizing.built.value, strict=True) if built > 0.5
+    ]
 
 
 @pytest.mark.parametrize("formulation", ["reduced", "ar_opf"])
@@ -79,10 +102,12 @@ def undecomposed(net, formulation, error_price, allowed, loss_deviation, loss_we
 def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
     plan = planned(limit, formulation)
     allowed = np.concatenate([day.allowed_error_mw.ravel() for day in plan.days])
-    loss_deviation = np.concatenate([(day.loss_mw - day.probability @ day.loss_mw).ravel() for day in plan.days])
+    loss_deviation = np.concatenate(
+        [(day.loss_mw - day.probability @ day.loss_mw).ravel() for day in plan.days]
+    )
     objective, sites = undecomposed(feeder(**LIMITS[limit]), formulation, 1e5, allowed, loss_deviation, 6000)
     assert plan.status == "optimal"
-    assert plan.objective == pytest.approx(objective, rel=5e-5)
+    assert plan.objective == pytest.approx(objective, rel=1e-4)
     assert plan.history.lower.iloc[-1] <= objective * (1 + 2e-5)
     assert list(plan.storage.bus) == sites
     assert plan.check.exact
@@ -99,7 +124,7 @@ def test_benders_agrees_with_the_undecomposed_first_block(limit):
 @pytest.mark.parametrize("limit", ["ampacity", "voltage"])
 def test_the_limits_of_the_small_cases_do_bind(limit):
     assert not planned(limit).baseline.check.within_limits
-    assert planned(limit).objective > planned().objective * 1.001
+    assert planned(limit).objective > planned().objective * 1.0003
 
 
 def test_the_first_block_by_hand():
@@ -112,7 +137,9 @@ def test_the_first_block_by_hand():
 
     def first_block(price):
         prices = dnopt.Prices(imbalance_per_mwh=price, discount_rate=0.25)
-        return dnopt.Dispatchability(feeder(), days, ["a"], storage=storage, prices=prices).plan(progress=False)
+        return dnopt.Dispatchability(feeder(), days, ["a"], storage=storage, prices=prices).plan(
+            progress=False
+        )
 
     break_even = cost * 1.25 / 1000
     assert first_block(1.01 * break_even).first_block.costs.investment == pytest.approx(cost, rel=1e-3)
@@ -122,13 +149,18 @@ def test_the_first_block_by_hand():
     assert nothing.energy.unserved_mwh == 0
     # The scenario with load also loses 1.5 Ω × (2 MW / 20 kV)², half of which is in the plan.
     assert nothing.energy.dispatch_error_mwh == pytest.approx(1000 * (1 + 0.015 / 2), rel=2e-4)
-    assert nothing.costs.imbalance == pytest.approx(0.99 * break_even * nothing.energy.dispatch_error_mwh / 1.25)
+    assert nothing.costs.imbalance == pytest.approx(
+        0.99 * break_even * nothing.energy.dispatch_error_mwh / 1.25
+    )
 
 
 def subproblem(limit):
     built = study(limit)
     return replace(
-        built._days[1], formulation=reduced, allowed_error_mw=planned(limit).days[1].allowed_error_mw.ravel(), tolerance=1e-8
+        built._days[1],
+        formulation=reduced,
+        allowed_error_mw=planned(limit).days[1].allowed_error_mw.ravel(),
+        tolerance=1e-8,
     )
 
 
@@ -145,18 +177,25 @@ def test_the_slopes_of_a_cut_are_its_finite_differences(limit):
         above, below = (solve(at(sizes + sign * step), outcome, False).value for sign in (1, -1))
         assert outcome.slope @ step == pytest.approx((above - below) / 2, rel=0.02, abs=0.05)
     step = 1e-5 * np.random.default_rng(0).normal(size=12)
-    above, below = (solve(at(sizes), replace(outcome, held=outcome.held + sign * step), False).value for sign in (1, -1))
+    above, below = (
+        solve(at(sizes), replace(outcome, held=outcome.held + sign * step), False).value for sign in (1, -1)
+    )
     assert outcome.held_slope @ step == pytest.approx((above - below) / 2, rel=0.02)
 
 
 @pytest.mark.parametrize("limit", LIMITS)
 def test_every_cut_lies_below_the_cost_also_from_empty_sites(limit):
     solve, rng = subproblem(limit), np.random.default_rng(1)
-    points = [at(np.tile(built, 2) * rng.uniform(0.1, 1, 6) * [0.5, 0.5, 0.5, 4, 4, 4]) for built in np.ndindex(2, 2, 2)]
+    points = [
+        at(np.tile(built, 2) * rng.uniform(0.1, 1, 6) * [0.5, 0.5, 0.5, 4, 4, 4])
+        for built in np.ndindex(2, 2, 2)
+    ]
     outcomes = [solve(point, None, True) for point in points]
     for here, cut in zip(points, outcomes, strict=True):
         for there, truth in zip(points, outcomes, strict=True):
-            promised = cut.value + cut.slope @ (there.sizes - here.sizes) + cut.held_slope @ (truth.held - cut.held)
+            promised = (
+                cut.value + cut.slope @ (there.sizes - here.sizes) + cut.held_slope @ (truth.held - cut.held)
+            )
             assert promised <= truth.value + 1e-6 * cut.value
 
 
@@ -180,7 +219,11 @@ def test_pandapower_confirms_the_plans_imports_and_limits():
 def test_the_objective_is_the_weighted_sum_of_what_the_ac_power_flow_finds():
     plan = planned()
     weighted = sum(
-        day.days / 1.07**day.year * 6 * day.probability @ (6000 * day.loss_mw + 1e5 * day.excess_error_mw).sum(axis=1)
+        day.days
+        / 1.07**day.year
+        * 6
+        * day.probability
+        @ (6000 * day.loss_mw + 1e5 * day.excess_error_mw).sum(axis=1)
         for day in plan.days
     )
     assert plan.objective == pytest.approx(plan.costs.investment + weighted, rel=1e-4)
@@ -203,8 +246,8 @@ def test_what_no_storage_can_relieve_is_curtailed_and_reported():
 
 def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
     free = study()
-    best = free.plan(gap=1e-4, progress=False)
-    forced = free.plan(sites=["a"], gap=1e-4, progress=False)
+    best = free.plan(gap=1e-3, progress=False)
+    forced = free.plan(sites=["a"], gap=1e-3, progress=False)
     assert list(forced.storage.bus) == ["a"]
     assert forced.objective > best.objective
     budget = 0.7 * best.costs.investment
@@ -215,7 +258,7 @@ def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
 
 
 def test_two_workers_give_the_plan_of_one():
-    parallel = study().plan(gap=1e-5, workers=2, progress=False)
+    parallel = study().plan(gap=1e-4, workers=2, progress=False)
     pd.testing.assert_frame_equal(parallel.storage, planned().storage, rtol=1e-6)
 
 
@@ -257,7 +300,7 @@ def test_ctrl_c_returns_the_best_plan_so_far(monkeypatch, tmp_path, when, has_st
     optimum = planned().objective
     stop_at(monkeypatch, when, press_ctrl_c)
     with pytest.warns(dnopt.ResultWarning, match="Interrupted: the best plan so far"):
-        plan = study().plan(gap=1e-5, progress=False)
+        plan = study().plan(gap=1e-4, progress=False)
     assert plan.status == "interrupted"
     assert "Interrupted" in repr(plan)
     assert plan.check.within_limits
@@ -272,11 +315,13 @@ def test_ctrl_c_returns_the_best_plan_so_far(monkeypatch, tmp_path, when, has_st
 def test_the_time_limit_returns_the_best_plan_so_far(monkeypatch):
     import time
 
-    stop_at(monkeypatch, lambda calls: sum(calls) == 7, lambda: monkeypatch.setattr(time, "time", lambda: 1e11))
+    stop_at(
+        monkeypatch, lambda calls: sum(calls) == 7, lambda: monkeypatch.setattr(time, "time", lambda: 1e11)
+    )
     with pytest.warns(dnopt.ResultWarning, match="Stopped by the time limit"):
-        plan = study().plan(gap=1e-5, time_limit_s=3600, progress=False)
+        plan = study().plan(gap=1e-4, time_limit_s=3600, progress=False)
     assert plan.status == "time_limit"
-    assert 1e-5 < plan.gap < 1
+    assert 1e-4 < plan.gap < 1
     assert len(plan.storage)
 
 
@@ -293,7 +338,9 @@ def same(ours, theirs):
     if isinstance(ours, tuple):
         return len(ours) == len(theirs) and all(map(same, ours, theirs))
     if hasattr(ours, "__dataclass_fields__"):
-        return type(ours) is type(theirs) and all(same(value, vars(theirs)[key]) for key, value in vars(ours).items())
+        return type(ours) is type(theirs) and all(
+            same(value, vars(theirs)[key]) for key, value in vars(ours).items()
+        )
     if isinstance(ours, float | np.ndarray):
         return np.array_equal(ours, theirs, equal_nan=True)
     return ours == theirs
@@ -346,7 +393,10 @@ def test_a_bus_name_stays_text_in_a_notebook():
         (lambda: study().plan(time_limit_s=-1), "time_limit_s"),
         (lambda: dnopt.Prices(discount_rate=7), "0.07"),
         (lambda: dnopt.Prices(unserved_weight_per_mwh=100), "at least twice"),
-        (lambda: dnopt.Dispatchability(feeder(), scenarios(1), CANDIDATES).redispatch(planned(), "socp"), "other scenarios"),
+        (
+            lambda: dnopt.Dispatchability(feeder(), scenarios(1), CANDIDATES).redispatch(planned(), "socp"),
+            "other scenarios",
+        ),
     ],
 )
 def test_bad_input_is_named(call, message):

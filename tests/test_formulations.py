@@ -21,7 +21,13 @@ def host_pv(net, formulation, most_mw=10.0, **options):
     pv = cp.Variable((1, 1), nonneg=True)
     control = dnopt.Control(buses=[3], p_mw=-pv, q_mvar=0 * pv, constraints=[pv <= most_mw])
     result = dnopt.opf(
-        net, None, None, [control], formulation, lambda grid: 10 * cp.sum(grid.loss_mw) - 100 * cp.sum(pv), **options
+        net,
+        None,
+        None,
+        [control],
+        formulation,
+        lambda grid: 10 * cp.sum(grid.loss_mw) - 100 * cp.sum(pv),
+        **options,
     )
     return pv.value.item(), result
 
@@ -114,7 +120,9 @@ def compare_with_ar_opf(net, buses, limit):
     factors = np.array([1.0, 0.8, 0.5])
     p_mw, q_mvar = (np.outer(net.buses[column], factors) for column in ("p_mw", "q_mvar"))
     rating = 2 * np.hypot(net.buses.p_mw, net.buses.q_mvar).sum()
-    direct, fast = (trade(limited, buses, p_mw, q_mvar, price, name, rating) for name in ("ar_opf", "reduced"))
+    direct, fast = (
+        trade(limited, buses, p_mw, q_mvar, price, name, rating) for name in ("ar_opf", "reduced")
+    )
     assert fast.objective == pytest.approx(direct.objective, rel=1e-5)
     for result in (direct, fast):
         assert result.check.exact
@@ -126,7 +134,9 @@ LIMITS = ["none", "forward ampacity", "reverse ampacity", "upper voltage", "lowe
 
 
 @pytest.mark.parametrize("limit", LIMITS)
-@pytest.mark.parametrize(("name", "buses"), [("baran33", [18, 25, 33]), ("oberrhein", [190, 137]), ("swiss55", [11, 14])])
+@pytest.mark.parametrize(
+    ("name", "buses"), [("baran33", [18, 25, 33]), ("oberrhein", [190, 137]), ("swiss55", [11, 14])]
+)
 def test_reduced_has_the_objective_of_ar_opf(request, name, buses, limit):
     net = request.getfixturevalue(name) if name == "swiss55" else dnopt.load_case(name)
     cost_of_the_limit = compare_with_ar_opf(net, buses, limit)
@@ -164,7 +174,9 @@ def test_lindistflow_drops_the_voltage_as_by_hand():
     net = one_line(b_us=1000.0).with_limits(vmin_pu=0.95)
     load = cp.Variable()
     with pytest.warns(dnopt.ResultWarning, match="LIMITS BROKEN: bus 1"):
-        result = dnopt.opf(net, controls=[dnopt.Control([1], load)], formulation="lindistflow", cost=lambda _: -load)
+        result = dnopt.opf(
+            net, controls=[dnopt.Control([1], load)], formulation="lindistflow", cost=lambda _: -load
+        )
     assert 2 + load.value == pytest.approx(((1 - 0.95**2) / 2 - 0.005 * (1 - 0.2 * 0.95**2)) / 0.01, rel=1e-6)
     assert not result.check.exact
 
@@ -179,7 +191,9 @@ def test_pwl_takes_the_chord_between_two_corners(voltage, divisor):
     net = one_line(r_ohm=0.004, x_ohm=0.0)
     p_mw = np.array([[0, 0], [2, 0.5]])
     formulation = partial(pwl, segments=2, voltage=voltage)
-    result = dnopt.opf(net, p_mw, 0 * p_mw, formulation=formulation, cost=lambda grid: 1e5 * cp.sum(grid.loss_mw))
+    result = dnopt.opf(
+        net, p_mw, 0 * p_mw, formulation=formulation, cost=lambda grid: 1e5 * cp.sum(grid.loss_mw)
+    )
     assert result.objective == pytest.approx((4 + 0.5) / divisor, rel=1e-3)
 
 
@@ -187,7 +201,8 @@ def test_pwl_nears_the_true_currents_as_segments_are_added():
     net = dnopt.load_case("baran33")
     p_mw, q_mvar = (np.outer(net.buses[column], np.linspace(0.3, 1, 6)) for column in ("p_mw", "q_mvar"))
     coarse, fine = (
-        dnopt.opf(net, p_mw, q_mvar, formulation=partial(pwl, segments=n)).check.max_current_error_a for n in (4, 40)
+        dnopt.opf(net, p_mw, q_mvar, formulation=partial(pwl, segments=n)).check.max_current_error_a
+        for n in (4, 40)
     )
     assert fine < coarse / 20
     assert fine < 0.1
@@ -212,7 +227,9 @@ def test_pwl_with_chords_added_on_demand_equals_pwl_with_all():
 def test_two_controls_at_one_bus_and_one_at_the_source_add_up(formulation):
     net = one_line(r_ohm=0.04, x_ohm=0.02)
     controls = [dnopt.Control([1], -0.5), dnopt.Control([1, 0], np.array([-0.25, 3.0]))]
-    result = dnopt.opf(net, controls=controls, formulation=formulation, cost=lambda grid: cp.sum(grid.import_mw))
+    result = dnopt.opf(
+        net, controls=controls, formulation=formulation, cost=lambda grid: cp.sum(grid.import_mw)
+    )
     assert result.objective == pytest.approx(2 - 0.75 + 3, abs=5e-4)
 
 
@@ -236,13 +253,17 @@ def test_reduced_finds_the_limit_when_nothing_else_bounds_the_control():
 
 def test_reduced_ignores_a_stale_value_beyond_what_the_network_carries():
     pv = cp.Variable(nonneg=True, value=5e4)
-    dnopt.opf(three_cables(), controls=[dnopt.Control([3], -pv)], cost=lambda grid: cp.sum(grid.loss_mw) - 10 * pv)
+    dnopt.opf(
+        three_cables(), controls=[dnopt.Control([3], -pv)], cost=lambda grid: cp.sum(grid.loss_mw) - 10 * pv
+    )
     assert pv.value == pytest.approx(3.450, abs=5e-4)
 
 
 def test_a_cost_that_falls_with_losses_is_refused_by_reduced():
     with pytest.raises(dnopt.InputError, match="must rise with losses"):
-        dnopt.opf(one_line(), controls=[dnopt.Control([1], cp.Variable())], cost=lambda grid: -cp.sum(grid.loss_mw))
+        dnopt.opf(
+            one_line(), controls=[dnopt.Control([1], cp.Variable())], cost=lambda grid: -cp.sum(grid.loss_mw)
+        )
 
 
 @pytest.mark.parametrize("formulation", ALL)
@@ -262,7 +283,9 @@ def test_a_cost_without_a_floor_is_called_unbounded(formulation):
 
 def test_a_solve_out_of_time_says_so():
     with pytest.raises(dnopt.SolveError, match="limit of time") as caught:
-        dnopt.opf(dnopt.load_case("zhang118").with_limits(vmin_pu=0.8), formulation="ar_opf", time_limit_s=1e-9)
+        dnopt.opf(
+            dnopt.load_case("zhang118").with_limits(vmin_pu=0.8), formulation="ar_opf", time_limit_s=1e-9
+        )
     assert caught.value.status == "time_limit"
 
 

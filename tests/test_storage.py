@@ -35,7 +35,12 @@ def test_the_cycle_limit_holds_over_the_whole_day():
 
 
 @settings(max_examples=20, deadline=None, derandomize=True)
-@given(seed=st.integers(0, 999), start=st.floats(0.1, 0.9), n_scenarios=st.integers(1, 3), n_steps=st.integers(1, 8))
+@given(
+    seed=st.integers(0, 999),
+    start=st.floats(0.1, 0.9),
+    n_scenarios=st.integers(1, 3),
+    n_steps=st.integers(1, 8),
+)
 def test_every_schedule_keeps_every_limit_in_each_scenario(seed, start, n_scenarios, n_steps):
     rng, step_h = np.random.default_rng(seed), 24 / n_steps
     power, energy = rng.uniform(10, 900, 2), rng.uniform(100, 3000, 2)
@@ -43,13 +48,15 @@ def test_every_schedule_keeps_every_limit_in_each_scenario(seed, start, n_scenar
     units = storage.operation([1, 2], power, energy, n_steps=n_steps, step_h=step_h, n_scenarios=n_scenarios)
     price_p, price_q = rng.normal(size=(2, 2, n_scenarios * n_steps))
     most(cp.sum(cp.multiply(price_p, units.p_mw) + cp.multiply(price_q, units.q_mvar)), units)
-    p_kw, q_kvar = (1e3 * part.value.reshape(2, n_scenarios, n_steps).T for part in (units.p_mw, units.q_mvar))
+    p_kw, q_kvar = (
+        1e3 * part.value.reshape(2, n_scenarios, n_steps).T for part in (units.p_mw, units.q_mvar)
+    )
     soc = start + step_h * p_kw.cumsum(axis=0) / energy
     assert (np.hypot(p_kw, q_kvar) <= power + 1e-3).all()
     assert ((soc >= 0.1 - 1e-6) & (soc <= 0.9 + 1e-6)).all()
     assert (abs(soc[-1] - start) <= 0.1 + 1e-6).all()
     assert (step_h * abs(p_kw).sum(axis=0) / 2 <= energy + 1e-3).all()
-    assert units.charge_kwh.value.reshape(2, n_scenarios, n_steps).T == pytest.approx(soc * energy)
+    assert pytest.approx(soc * energy) == units.charge_kwh.value.reshape(2, n_scenarios, n_steps).T
 
 
 def test_sizing_pays_for_sites_and_for_the_energy_that_the_c_rate_demands():

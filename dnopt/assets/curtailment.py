@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 from dnopt.formulations._control import Control
-from dnopt.formulations._envelope import Envelope
+from dnopt.formulations._envelope import excess_where_near
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
@@ -43,4 +43,4 @@ def curtailment(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> Curtailme
 
 def at_a_limit(flow: PowerFlow) -> np.ndarray:
     """Which snapshots of an uncontrolled power flow may need curtailment, by the strictest formulation."""
-    return ~(Envelope(flow).excess.max(axis=(0, 1)) < -_MARGIN)
+    return ~(excess_where_near(flow).max(axis=(0, 1)) < -_MARGIN)

@@ -111,8 +111,7 @@ class Storage:
         shape = (len(buses), n_scenarios * n_steps)
         power_kva, energy_kwh = _sizes("power_kva", power_kva, buses), _sizes("energy_kwh", energy_kwh, buses)
         require_number("typical_kva", typical_kva, positive=True)
-        known = not power_kva.variables() and not power_kva.parameters()
-        unit_kw = (float(np.max(power_kva.value)) if known else 0) or typical_kva
+        unit_kw = (power_kva.max() if isinstance(power_kva, np.ndarray) else 0) or typical_kva
         power, energy = power_kva / unit_kw, energy_kwh / unit_kw
         each_snapshot, each_scenario = np.ones((1, shape[1])), np.ones((1, n_scenarios))
         scenarios = sparse.eye_array(n_scenarios)
@@ -147,12 +146,13 @@ class Storage:
         )
 
 
-def _sizes(name: str, given: Any, buses: Sequence[Hashable]) -> cp.Expression:
-    """A column with one size for each bus."""
-    if not isinstance(given, cp.Expression):
+def _sizes(name: str, given: Any, buses: Sequence[Hashable]) -> Any:
+    """A column with one size for each bus. Numbers stay numbers, which CVXPY compiles faster."""
+    if isinstance(given, cp.Expression):
+        column = cp.reshape(given, (given.size, 1), order="F")
+    else:
         for size in np.ravel(given):
             require_number(name, size)
-        given = cp.Constant(np.asarray(given, dtype=float))
-    require(given.size in (1, len(buses)), f"{name} has {given.size} entries for {len(buses)} buses.")
-    column = cp.reshape(given, (given.size, 1), order="F")
-    return column if given.size == len(buses) else np.ones((len(buses), 1)) @ column
+        column = np.reshape(given, (-1, 1)).astype(float)
+    require(column.size in (1, len(buses)), f"{name} has {column.size} entries for {len(buses)} buses.")
+    return column if column.size == len(buses) else np.ones((len(buses), 1)) @ column

@@ -38,9 +38,8 @@ def ar_opf(
     lower, upper = (Power(cp.Variable(grid.shape), cp.Variable(grid.shape)) for _ in range(2))
     # The upper current matters only at or below a rated branch. That rating is also its size, roughly.
     tightest = tree.topology.path_sum(1 / tree.i_max_top**2)
-    guarded = np.flatnonzero(
-        (tree.topology.path_sum(np.isfinite(tree.max_i_a).astype(float)) > 0) & (tree.z != 0)
-    )
+    ratings_above = tree.topology.path_sum(np.isfinite(tree.max_i_a).astype(float))
+    guarded = np.flatnonzero((ratings_above > 0) & (tree.z != 0))
     size = 1 / np.sqrt(np.maximum(tightest, 1e-6))
     f_upper = grid.current_variable(guarded, size)
     upper_loss = series_loss(tree, f_upper)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
-from dnopt.errors import InputError, require
+from dnopt.errors import InputError, require, require_buses
 from dnopt.grid.network import Network
 from dnopt.grid.tree import per_unit
 
@@ -32,7 +32,7 @@ class Probe(Control):
 
 
 class Withdrawals:
-    """A formulation's input in per unit: `fixed` at every bus, `control_p` and `control_q` at `rows`."""
+    """A formulation's input in per unit: `fixed` at every bus, and `control` (p above q) at `rows`."""
 
     def __init__(
         self, net: Network, p_mw: ArrayLike | None, q_mvar: ArrayLike | None, controls: Sequence[Control]
@@ -44,7 +44,7 @@ class Withdrawals:
         self.tree, self.fixed = tree, fixed = per_unit(net, p_mw, q_mvar)
         self.constraints = [constraint for control in controls for constraint in control.constraints]
         for control in controls:
-            require(np.ndim(control.buses) == 1, f"a Control takes a list of buses, not {control.buses!r}.")
+            require_buses("the first argument of a Control", control.buses)
         # An idle control at a source spares every formulation the case of having none.
         controls = [one for one in controls if len(one.buses)] or [Control([next(iter(tree.net.sources))])]
         rows = np.concatenate([tree.rows(control.buses, "a Control") for control in controls])
@@ -54,24 +54,28 @@ class Withdrawals:
         self.moved = tree.topology.downstream_sum(moving.astype(int)) > 0
         self.rows, position = np.unique(rows, return_inverse=True)
         gather = selection(position, len(self.rows)).T / tree.base_mva
-        self.control_p, self.control_q = (
-            gather @ cp.vstack([_shaped(control, name, fixed.shape[1]) for control in controls])
-            for name in ("p_mw", "q_mvar")
-        )
+        parts = [
+            _shaped(control, name, fixed.shape[1]) for name in ("p_mw", "q_mvar") for control in controls
+        ]
+        self.control = sparse.block_diag([gather] * 2, format="csc") @ cp.vstack(parts)
         self._spread = selection(self.rows, tree.n_buses).T
 
     @property
     def p(self) -> cp.Expression:
-        return self.fixed.real + self._spread @ self.control_p
+        return self.fixed.real + self._spread @ self.control[: len(self.rows)]
 
     @property
     def q(self) -> cp.Expression:
-        return self.fixed.imag + self._spread @ self.control_q
+        return self.fixed.imag + self._spread @ self.control[len(self.rows) :]
+
+    @property
+    def total_p(self) -> cp.Expression:
+        return self.fixed.real.sum(axis=0) + cp.sum(self.control[: len(self.rows)], axis=0)
 
     def control_value(self) -> np.ndarray:
-        """The controls' present values as complex power; zero where they have none yet."""
-        zero = np.zeros(self.control_p.shape)
-        p, q = (zero if value is None else value for value in (self.control_p.value, self.control_q.value))
+        """The controls' present values as complex power; zero unless they all have one."""
+        value = self.control.value
+        p, q = np.split(np.zeros(self.control.shape) if value is None else value, 2)
         return p + 1j * q
 
     def total(self, control: np.ndarray) -> np.ndarray:

@@ -87,6 +87,27 @@ class Envelope:
         return np.stack([-lower.real, upper.real, -lower.imag, upper.imag, vm])
 
 
+def excess_where_near(flow: PowerFlow) -> np.ndarray:
+    """`Envelope.excess`, or minus infinity in snapshots that are plainly far from every limit.
+
+    The bounds differ from the real flows by about the losses, so several times the losses is room enough.
+    """
+    tree, current = flow._tree, np.abs(flow._series_current)
+    vm, reach = np.abs(flow._voltage), np.abs(tree.topology.path_sum(tree.z)).max()
+    room = 4 * (np.abs(tree.z) * current**2).sum(axis=0)
+    ampacity = np.minimum(tree.i_max_top, tree.i_max_bottom)
+    far = (
+        (current + room + 2 * np.abs(tree.y_end) < 0.9 * ampacity)
+        & (vm**2 > tree.v_min + 0.1 * VOLTAGE_UNIT)
+        & (vm**2 + 2 * reach * room < tree.v_max - 0.1 * VOLTAGE_UNIT)
+        & (np.abs(vm - 1) < 0.1)
+    ).all(axis=0)
+    excess = np.full((len(LIMITS), *vm.shape), -np.inf)
+    if not far.all():
+        excess[..., ~far] = Envelope(flow._of_snapshots(~far)).excess
+    return excess
+
+
 def _shunt_bound(y: np.ndarray, v_drawing: np.ndarray, v_feeding: np.ndarray) -> np.ndarray:
     capacitive = np.maximum(y.imag, 0)
     return np.conj(y - 1j * capacitive) * v_drawing - 1j * capacitive * v_feeding

@@ -34,9 +34,7 @@ class Grid(ABC):
 
     @property
     def import_mw(self) -> cp.Expression:
-        withdrawals = self._withdrawals
-        withdrawn = withdrawals.fixed.real.sum(axis=0) + cp.sum(withdrawals.control_p, axis=0)
-        return self._tree.base_mva * withdrawn + self.loss_mw
+        return self._tree.base_mva * self._withdrawals.total_p + self.loss_mw
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
         """After a solve: True if the solution stands. If False, build the problem again and solve it.

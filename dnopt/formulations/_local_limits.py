@@ -35,7 +35,7 @@ def local_limits(
     tree, segments = flow._tree, step.segments
     pairs = {limit: np.nonzero(watched[limit][:, columns]) for limit in LIMITS if watched[limit].any()}
     values, slopes = _linearised(flow, rows, columns, pairs)
-    moved = flat(cp.vstack([step.p[:, columns], step.q[:, columns]]))
+    moved = flat(step.control[:, columns])
 
     added_f = cp.Variable((segments.count, len(columns)))
     v = segments.sum @ np.abs(flow._voltage[:, columns]) ** 2 / segments.sum.sum(axis=1)[:, None]
@@ -43,7 +43,7 @@ def local_limits(
     weight = np.sqrt(stiffness[columns]) * (segments.sum @ np.abs(tree.z) > 0)
     constraints = []
     if set(pairs) != {UPPER_VOLTAGE}:
-        flow_p, flow_q = (cp.multiply(weight, part[:, columns]) for part in (step.flow_p, step.flow_q))
+        flow_p, flow_q = (cp.multiply(weight, step.flow[at : at + len(v), columns]) for at in (0, len(v)))
         constraints.append(rotated_cone(flow_p, flow_q, added_f, v))
 
     for limit, (bus, snapshot) in pairs.items():

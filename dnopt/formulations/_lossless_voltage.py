@@ -44,7 +44,7 @@ class _LosslessVoltage(Grid):
             return True
         self._watched[excess.argmax(axis=0)[broken], broken] = True
         bus, snapshot = np.nonzero(self._watched)
-        controls = flat(cp.vstack([withdrawals.control_p, withdrawals.control_q]))
+        controls = flat(withdrawals.control)
         v = (
             self._uncontrolled[bus, snapshot]
             + by_snapshot(self._slope[bus].T, snapshot, v.shape[1]) @ controls

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dnopt.errors import SolveError, listing
 from dnopt.formulations._control import Control, Withdrawals
-from dnopt.formulations._envelope import LIMITS, Envelope
+from dnopt.formulations._envelope import LIMITS, excess_where_near
 from dnopt.formulations._grid import Claim, Grid
 from dnopt.formulations._local_limits import local_limits
 from dnopt.formulations._step import Segments, Step
@@ -59,7 +59,7 @@ class _Reduced(Grid):
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
         self._before, self._claimed_loss = self._flow, self.loss_mw.value
-        curved = self._curved_loss.value
+        curved = (self._curvature * self._flow_step.value**2).sum(axis=0)
         sloped = self._claimed_loss - self._stiffness * curved
         arrived = self._move_towards(
             self._withdrawals.control_value(),
@@ -112,7 +112,7 @@ class _Reduced(Grid):
         arrived = np.ones(target.shape[1], dtype=bool)
         for _ in range(_MOST_HALVINGS):
             flow = PowerFlow(self._tree, self._withdrawals.total(target), start=voltage)
-            excess = Envelope(flow).excess
+            excess = excess_where_near(flow)
             self._watch(excess)
             worst = excess.max(axis=(0, 1))
             too_far = ~(worst <= most)
@@ -143,16 +143,16 @@ class _Reduced(Grid):
     def _build(self) -> None:
         tree, flow, rows = self._tree, self._flow, self._withdrawals.rows
         step = Step(self._withdrawals, self._segments, self._origin)
-        slope_p, slope_q = (tree.base_mva * slope[rows] for slope in flow.loss_sensitivity())
+        slope = tree.base_mva * np.vstack([part[rows] for part in flow.loss_sensitivity()])
         curvature = self._segments.sum @ (tree.base_mva * np.maximum(tree.r, 0) / np.abs(flow._voltage) ** 2)
-        self._curved_loss = cp.sum(
-            cp.multiply(curvature, cp.square(step.flow_p) + cp.square(step.flow_q)), axis=0
+        self._curvature, self._flow_step = np.vstack([curvature] * 2), step.flow
+        curved = cp.multiply(self._stiffness * self._curvature, cp.square(step.flow))
+        self.loss_mw = (
+            flow.loss_mw + cp.sum(cp.multiply(slope, step.control), axis=0) + cp.sum(curved, axis=0)
         )
-        sloped_loss = cp.sum(cp.multiply(slope_p, step.p) + cp.multiply(slope_q, step.q), axis=0)
-        self.loss_mw = flow.loss_mw + sloped_loss + cp.multiply(self._stiffness, self._curved_loss)
         self.constraints = [
             *self._withdrawals.constraints,
-            *step.constraints,
+            step.constraint,
             *local_limits(flow, rows, step, self._watched, self._stiffness),
         ]
 

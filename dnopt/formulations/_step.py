@@ -28,19 +28,17 @@ class Segments:
         self.count = len(heads)
         #: (segment, bus): sums a quantity of the branches over each segment.
         self.sum = nearest @ sparse.diags_array(moved * 1.0)
-        self.own_less_children = sparse.eye_array(self.count) - self.sum @ topology.to_parent[heads].T
-        self.of_control = nearest[:, withdrawals.rows]
+        own_less_children = sparse.eye_array(self.count) - self.sum @ topology.to_parent[heads].T
+        self.own_less_children = sparse.block_diag([own_less_children] * 2, format="csc")
+        self.of_control = sparse.block_diag([nearest[:, withdrawals.rows]] * 2, format="csc")
 
 
 class Step:
-    """`p` and `q` are the controls' change from `origin`; `flow_p` and `flow_q` the segments'."""
+    """`control` is the controls' change from `origin`, and `flow` the segments'; p stands above q in both."""
 
     def __init__(self, withdrawals: Withdrawals, segments: Segments, origin: np.ndarray) -> None:
         self.segments = segments
-        self.p, self.q = withdrawals.control_p - origin.real, withdrawals.control_q - origin.imag
-        shape = (segments.count, origin.shape[1])
-        self.flow_p, self.flow_q = (cp.Variable(shape, value=np.zeros(shape)) for _ in range(2))
-        self.constraints = [
-            segments.own_less_children @ self.flow_p == segments.of_control @ self.p,
-            segments.own_less_children @ self.flow_q == segments.of_control @ self.q,
-        ]
+        self.control = withdrawals.control - np.vstack([origin.real, origin.imag])
+        shape = (2 * segments.count, origin.shape[1])
+        self.flow = cp.Variable(shape, value=np.zeros(shape))
+        self.constraint = segments.own_less_children @ self.flow == segments.of_control @ self.control

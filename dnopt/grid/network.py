@@ -66,6 +66,11 @@ class Network:
                 table["limits_assumed"] &= ~table.index.isin(changes)
         return Network(buses, lines, self.sources, self.name)
 
+    def feeding_line(self, bus: Hashable) -> Hashable:
+        """The id of the line through which a bus is supplied."""
+        require(bus in self.buses.index and bus not in self.sources, f"no line feeds a bus {bus!r}.")
+        return self.lines.index[self.copy()._topology.line[self.buses.index.get_loc(bus)]]
+
     def summary(self) -> str:
         """Size, load and limits in words, with the limits that the input left open."""
         buses, lines = self.buses, self.lines

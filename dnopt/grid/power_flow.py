@@ -105,6 +105,12 @@ class PowerFlow:
                 change[part, position] = (self._voltage_step(step) * np.conj(self._voltage)).real
         return Sensitivity(*(change * tree.no_load_pu / np.abs(self._voltage) / tree.base_mva))
 
+    def _of_snapshots(self, chosen: np.ndarray) -> "PowerFlow":
+        part = object.__new__(PowerFlow)
+        part._tree, part._s, part._voltage = self._tree, self._s[:, chosen], self._voltage[:, chosen]
+        part.converged = self.converged[chosen]
+        return part
+
     def _require_converged(self, what: str) -> "PowerFlow":
         if not self.converged.all():
             raise SolveError(

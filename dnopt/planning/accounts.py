@@ -27,7 +27,9 @@ def allocation(
     if point is not None:
         power_kva, energy_kwh = 1e3 * point.sizes.reshape(2, -1)
         rows = [
-            (plain_id(candidates[at]), power_kva[at], energy_kwh[at]) for at in np.flatnonzero(point.built)
+            (plain_id(candidates[at]), power_kva[at], energy_kwh[at])
+            for at, built in enumerate(point.built)
+            if built
         ]
     error_mwh = np.array([day._mwh_a_year(np.abs(day.error_mw)) for day in days])
     discount = np.array([prices._discount(day.year) for day in days])

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-from dnopt.assets.curtailment import curtailment
+from dnopt.assets.curtailment import Curtailment, curtailment
 from dnopt.assets.storage import Storage
 from dnopt.formulations import Grid
 from dnopt.formulations._choice import Builder
@@ -138,7 +138,7 @@ class DayModel:
         self.money = self._hours.mean() * self._unit_mw * task.weights.error / 100
         self._beyond = cp.Variable(self._n, nonneg=True)
         self._tight = np.flatnonzero(task.curtailable)
-        self._curtailment = None
+        self._curtailment: Curtailment | None = None
         self._parts: list[tuple[np.ndarray, Grid]] = []
 
     def solve(self, guess_mva: np.ndarray | None, loss_deviation_mw: np.ndarray, settle: bool) -> None:
@@ -214,7 +214,7 @@ class DayModel:
         return cost
 
     def _problem(self) -> cp.Problem:
-        blocks = [*self.storage.controls, *(grid for _, grid in self._parts)]
+        blocks: list[Control | Grid] = [*self.storage.controls, *(grid for _, grid in self._parts)]
         constraints = [constraint for block in blocks for constraint in block.constraints]
         allowed = 0 if self.task.allowed_error_mw is None else self.task.allowed_error_mw
         error, room = self._error() / self._unit_mw, allowed / self._unit_mw + self._beyond

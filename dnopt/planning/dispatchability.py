@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import asdict, replace
 from functools import partial
+from typing import Any
 
 import cvxpy as cp
 import joblib
@@ -101,7 +102,9 @@ class Dispatchability:
                 0.0,
             )
             nothing = np.zeros((len(self._candidates), len(never)), dtype=complex)
-            dispatch, flow = task.ac_dispatch(nothing.any(axis=1), nothing, np.zeros((1, len(never))), None)
+            dispatch, flow = task.ac_dispatch(
+                np.zeros(len(nothing), dtype=bool), nothing, np.zeros((1, len(never))), None
+            )
             self._baseline.append(dispatch)
             self._days.append(replace(task, curtailable=at_a_limit(flow)))
 
@@ -158,6 +161,7 @@ class Dispatchability:
             | {"storage": asdict(self._storage), "prices": asdict(self._prices), "gap": gap},
             history=history_table([first, second]),
             days=self._dispatches(best),
+            baseline_days=self._dispatches(None),
         )
         if plan.status != "optimal":
             warnings.warn(" ".join([f"{plan._headline()}.", *notes]), ResultWarning, stacklevel=2)
@@ -187,7 +191,11 @@ class Dispatchability:
         )
         ids = ours["candidates"]
         sizes = plan.storage.set_index("bus").reindex(ids, fill_value=0.0).to_numpy(dtype=float).T / 1e3
-        changes = {"formulation": builder_for(formulation), "solver": installed(solver), "tolerance": 1e-6}
+        changes: dict[str, Any] = {
+            "formulation": builder_for(formulation),
+            "solver": installed(solver),
+            "tolerance": 1e-6,
+        }
         positions = range(len(self._days)) if days is None else days
         require(
             all(at in range(len(self._days)) for at in positions),
@@ -237,7 +245,7 @@ class Dispatchability:
         solver: str | None,
         effort: Effort,
     ) -> Search:
-        """Eq. 3.9a. If the first block builds nothing it sets no bound, and dispatch error keeps its price."""
+        """Eq. 3.9a. A first block that builds nothing sets no bound; dispatch error then keeps its price."""
         days = []
         for day, outcome in zip(self._days, first.outcomes, strict=True):
             if first.point.built.any():

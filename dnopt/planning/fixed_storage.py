@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from itertools import compress
 
 import cvxpy as cp
 import numpy as np
@@ -38,11 +39,11 @@ class FixedStorage:
         self._n = day.n_scenarios * day.n_steps
         self.controls: list[Control] = []
         if self._open.any():
-            buses = [candidates[at] for at in np.flatnonzero(self._open)]
+            buses = list(compress(candidates, self._open))
             self._units = self._operation(buses, modelled[:, self._open])
             self.controls.append(self._units)
         if priced and not self._open.all():
-            buses = [candidates[at] for at in np.flatnonzero(~self._open)]
+            buses = list(compress(candidates, ~self._open))
             p, q = (
                 cp.Variable((len(buses), self._n), value=np.zeros((len(buses), self._n))) for _ in range(2)
             )

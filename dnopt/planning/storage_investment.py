@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 
 from dnopt.assets.storage import StorageSizing
-from dnopt.errors import InputError, SolveError, listing, require
+from dnopt.errors import InputError, SolveError, listing, require, require_buses
 from dnopt.grid.network import Network
 from dnopt.solving.master import Investment, Point
 
@@ -15,7 +15,7 @@ def checked_candidates(net: Network, given: Sequence[Hashable] | None) -> list[H
     if given is None:
         marked = net.buses.get("storage_candidate")
         given = [] if marked is None else net.buses.index[marked.eq(True)]
-    require(np.ndim(given) == 1, f"candidates must be a list of buses, not {given!r}.")
+    require_buses("candidates", given)
     candidates = list(given)
     require(candidates, "name the buses where storage may go: candidates=[...].")
     if unknown := [bus for bus in candidates if bus not in net.buses.index]:
@@ -29,7 +29,7 @@ def storage_investment(
 ) -> Investment:
     constraints = [*sizing.constraints, *constraints]
     if sites is not None:
-        require(np.ndim(sites) == 1, f"sites must be a list of buses, not {sites!r}.")
+        require_buses("sites", sites)
         if unknown := [site for site in sites if site not in sizing.buses]:
             raise InputError(
                 f"sites names {listing('bus', unknown)}, not among the candidates {sizing.buses}."

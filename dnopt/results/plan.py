@@ -112,7 +112,8 @@ class Plan(Allocation):
 
     `objective` is what the search minimised. It holds weights on losses and unserved energy, so it is not
     money; `costs` is. `gap` is its distance from the optimum, as a share; it is proven with each set of
-    sites held to the loss deviations that it showed when tried. `days` holds the operation of each day,
+    sites held to the loss deviations that it showed when tried. `days` holds the operation of each day and
+    `baseline_days` that without storage,
     `history` the bounds of each iteration, and `inputs` the settings, hashes and versions.
     """
 
@@ -129,6 +130,7 @@ class Plan(Allocation):
     inputs: dict[str, Any]
     history: HistoryTable
     days: tuple[Dispatch, ...]
+    baseline_days: tuple[Dispatch, ...]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plan as JSON."""

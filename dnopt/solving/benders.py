@@ -1,6 +1,5 @@
 """Multi-cut Benders decomposition, stabilised by level sets."""
 
-import os
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
@@ -20,8 +19,7 @@ from dnopt.solving.parallel import OutOfTime, run_all
 Subproblem = Callable[[Point, Outcome | None, bool], Outcome]
 
 # Each trial aims at this share of the way from the lower to the upper bound.
-_LEVEL = float(os.environ.get("LEVEL", 0.3))
-AB = float(os.environ.get("AB", 0))
+_LEVEL = 0.3
 # In multiples of the gap asked for: settling once before the end spares closing the gap twice.
 _EARLY_SETTLING = 10
 _BATCHES, _LEAST_BATCH = 10, 4
@@ -109,14 +107,13 @@ def benders(
                 search.status = "optimal"
                 break
             if search.lower > best.total * (1 + effort.gap):
-                search.trouble = (
-                    "the cuts contradict each other, so the subproblems are not solved closely enough"
-                )
+                search.trouble = "the cuts contradict each other: the solver is too inexact for this gap."
                 break
             if not best.settled and search.gap <= effort.gap * (_EARLY_SETTLING if len(settled) == 1 else 1):
                 best = trials.settled(best.point, [replace(one, held=one.realised) for one in best.outcomes])
                 settled.append(best)
                 if len(settled) > _MOST_SETTLINGS:
+                    search.trouble = "the loss deviations do not settle; ask for a wider gap."
                     bound(min(settled, key=lambda trial: trial.total))
                     break
                 continue
@@ -124,18 +121,6 @@ def benders(
             centre = investment.moved(best.point, lowest.built)
             point = master.nearest(centre, lowest.built, level)
             search.best = best = trials.challenge(point, best)
-            if os.environ.get("BDEBUG"):
-                print(
-                    label,
-                    len(search.history),
-                    np.round(point.sizes, 3),
-                    trials.n,
-                    round(search.lower),
-                    round(best.total),
-                    f"{search.gap:.4%}",
-                    round(time.time() - started, 1),
-                    flush=True,
-                )
     except SolveError as error:
         if search.best is None:
             raise
@@ -154,7 +139,6 @@ class _Trials:
 
     def __init__(self, master: Master, subproblems: Sequence[Subproblem], effort: Effort, bar: tqdm) -> None:
         self._master, self._subproblems, self._effort, self._bar = master, subproblems, effort, bar
-        self.n = 0
         # Shuffled, so that every batch is a fair sample of the days.
         self._queue = deque(np.random.default_rng(0).permutation(len(subproblems)).tolist())
 
@@ -175,7 +159,7 @@ class _Trials:
                 at: replace(best.outcomes[at], held=self._master.held(point.built, at)) for at in batch
             }
             outcomes |= self._solve(point, guesses, False)
-            if len(outcomes) < n and self._master.estimate(point) >= best.total * (1 - AB * self._effort.gap):
+            if len(outcomes) < n and self._master.estimate(point) >= best.total:
                 return best
         nothing_held = not best.outcomes[0].held.size
         return min(
@@ -185,7 +169,6 @@ class _Trials:
     def _solve(self, point: Point, guesses: Mapping[int, Outcome | None], settle: bool) -> dict[int, Outcome]:
         jobs = [partial(self._subproblems[at], point, guess, settle) for at, guess in guesses.items()]
         outcomes = run_all(jobs, self._effort.workers, self._effort.deadline, self._bar.update)
-        self.n += len(jobs)
         for at, outcome in zip(guesses, outcomes, strict=True):
             self._master.add_cut(at, point, outcome)
         return dict(zip(guesses, outcomes, strict=True))

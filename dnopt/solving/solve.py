@@ -136,10 +136,11 @@ def _time_options(solver: str, options: dict[str, Any], seconds: float | None) -
 
 
 def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
+    # The SciPy back end is the quicker for large problems, and the default one for small.
+    large = sum(variable.size for variable in problem.variables()) > 100_000
+    backend = cp.SCIPY_CANON_BACKEND if large else None
     try:
-        data, chain, inverse = problem.get_problem_data(
-            solver, canon_backend=cp.SCIPY_CANON_BACKEND, solver_opts=options
-        )
+        data, chain, inverse = problem.get_problem_data(solver, canon_backend=backend, solver_opts=options)
     except cp.SolverError as error:
         raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error
     try:

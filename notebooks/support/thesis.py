@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 import dnopt
 from dnopt.errors import require
 from dnopt.io.cases import has_case
@@ -37,3 +39,13 @@ def thesis_feeder(plant_bus: int = 16) -> Feeder:
             "To get swiss55, run `dnopt fetch swiss55`, or set DNOPT_DATA to a folder that holds its file."
         )
     return Feeder(net, dnopt.load_day_types(net), is_swiss55)
+
+
+def mean_day(day_types: dnopt.DayTypes) -> dnopt.DayTypes:
+    """One day-type that stands for the whole year: the weighted mean of them all."""
+
+    def mean(name: str) -> np.ndarray:
+        return np.average(getattr(day_types, name), axis=0, weights=day_types.days_per_year, keepdims=True)
+
+    optional = {name: mean(name) for name in ("firm_mw", "firm_mvar", "load_std", "pv_std")}
+    return dnopt.DayTypes(mean("load_mw"), mean("load_mvar"), mean("pv_mw"), names=["mean day"], **optional)

@@ -1,0 +1,41 @@
+"""Plots of a plan. Each takes and returns Matplotlib axes."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+
+from dnopt.errors import require
+from dnopt.results.dispatch import Dispatch
+from dnopt.results.plan import Plan
+from dnopt.results.style import COLOURS
+
+
+def plot_dispatch(day: Dispatch, ax: Axes | None = None) -> Axes:
+    """The import in each scenario, against the forecast and the day-ahead plan."""
+    ax = ax or plt.figure().add_subplot()
+    hours = np.arange(len(day.plan_mw) + 1) * day.step_h
+    for at, import_mw in enumerate(day.import_mw):
+        label = None if at else "Import in each scenario"
+        ax.stairs(import_mw, hours, baseline=None, color=COLOURS[0], linewidth=0.5, alpha=0.5, label=label)
+    ax.stairs(
+        day.forecast_mw, hours, baseline=None, color=COLOURS[3], linewidth=2.4, label="Prosumption forecast"
+    )
+    ax.stairs(day.plan_mw, hours, baseline=None, color="black", linewidth=1.0, label="Dispatch plan")
+    ax.set(xlabel="Time of day (h)", ylabel="Power (MW)", xlim=(0, hours[-1]))
+    ax.xaxis.set_major_locator(MaxNLocator(4, steps=[1, 2, 3, 6, 10]))
+    ax.legend()
+    return ax
+
+
+def plot_convergence(plan: Plan, block: int = 2, ax: Axes | None = None) -> Axes:
+    """The bounds of one block's Benders decomposition, by iteration."""
+    history = plan.history[plan.history.block == block]
+    require(len(history), f"the plan has no iterations of block {block!r}.")
+    ax = ax or plt.figure().add_subplot()
+    ax.plot(history.iteration, history.upper / 1e6, "o-", markersize=2.5, label="Upper bound")
+    ax.plot(history.iteration, history.lower / 1e6, "s--", markersize=2.5, label="Lower bound")
+    ax.set(xlabel="Iteration", ylabel="Objective (million)")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
+    return ax
