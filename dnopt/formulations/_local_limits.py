@@ -1,10 +1,13 @@
 """AR-OPF's limits for chosen (bus, snapshot) pairs, as functions of a step of the controls."""
 
+from itertools import chain
+
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
 from dnopt.formulations._branch_flow import flat, rotated_cone
+from dnopt.formulations._control import selection
 from dnopt.formulations._envelope import (
     LIMITS,
     LOWER_VOLTAGE,
@@ -18,6 +21,10 @@ from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import Tree
 
 _NUDGE = 1e-6
+_NEGLIGIBLE = 1e-3
+_TYPICAL_USE = 0.1
+
+Pairs = dict[int, tuple[np.ndarray, ...]]
 
 
 def local_limits(
@@ -32,19 +39,11 @@ def local_limits(
     columns = np.flatnonzero(watched.any(axis=(0, 1)))
     if not len(columns):
         return []
-    tree, segments = flow._tree, step.segments
+    tree = flow._tree
     pairs = {limit: np.nonzero(watched[limit][:, columns]) for limit in LIMITS if watched[limit].any()}
     values, slopes = _linearised(flow, rows, columns, pairs)
+    curved, constraints = _curvature(flow, step, columns, pairs, stiffness[columns])
     moved = flat(step.control[:, columns])
-
-    added_f = cp.Variable((segments.count, len(columns)))
-    v = segments.sum @ np.abs(flow._voltage[:, columns]) ** 2 / segments.sum.sum(axis=1)[:, None]
-    # The segment of a source alone has no impedance, and must not bound the step.
-    weight = np.sqrt(stiffness[columns]) * (segments.sum @ np.abs(tree.z) > 0)
-    constraints = []
-    if set(pairs) != {UPPER_VOLTAGE}:
-        flow_p, flow_q = (cp.multiply(weight, step.flow[at : at + len(v), columns]) for at in (0, len(v)))
-        constraints.append(rotated_cone(flow_p, flow_q, added_f, v))
 
     for limit, (bus, snapshot) in pairs.items():
         linear = [
@@ -53,26 +52,51 @@ def local_limits(
         ]
         if limit == UPPER_VOLTAGE:
             constraints.append((linear[0] - tree.v_max[bus, 0]) / VOLTAGE_UNIT <= 0)
-            continue
-        buses, position = np.unique(bus, return_inverse=True)
-        more_p, more_q, less_v = (
-            by_snapshot((segments.sum @ effect)[:, position], snapshot, len(columns)) @ flat(added_f)
-            for effect in _effects_of_current(tree, buses, at_top=limit == TOP_AMPACITY)
-        )
-        if limit == LOWER_VOLTAGE:
-            constraints.append((linear[0] - less_v - tree.v_min[bus, 0]) / VOLTAGE_UNIT >= 0)
-            continue
-        per_limit = 1 / (tree.i_max_top if limit == TOP_AMPACITY else tree.i_max_bottom)[bus, 0]
-        p_back, p_forth, q_back, q_forth, vm = linear
-        share = cp.Variable((2, len(bus)))
-        for row, bound in ((0, p_back), (0, p_forth + more_p), (1, q_back), (1, q_forth + more_q)):
-            constraints.append(share[row] >= cp.multiply(per_limit, bound))
-        constraints.append(cp.SOC(vm - less_v / 2, share, axis=0))
+        elif limit == LOWER_VOLTAGE:
+            constraints.append((linear[0] - tree.v_min[bus, 0]) / VOLTAGE_UNIT >= curved[limit][0])
+        else:
+            per_limit = 1 / _ampacity(tree, limit)[bus]
+            p_back, p_forth, q_back, q_forth = (cp.multiply(per_limit, part) for part in linear[:4])
+            (more_p, more_q, less_vm), share = curved[limit], cp.Variable((2, len(bus)))
+            constraints += [
+                share >= cp.vstack([p_back, q_back]),
+                share >= cp.vstack([p_forth + more_p, q_forth + more_q]),
+                cp.SOC(linear[4] - less_vm, share, axis=0),
+            ]
     return constraints
 
 
+def _curvature(
+    flow: PowerFlow, step: Step, columns: np.ndarray, pairs: Pairs, stiffness: np.ndarray
+) -> tuple[dict[int, list[cp.Expression]], list[cp.Constraint]]:
+    """How much of each limit the squared current of a step uses up, and the cones that define it."""
+    segments, n = step.segments, len(columns)
+    effects: dict[int, list[sparse.csr_array]] = {}
+    for limit, (bus, snapshot) in pairs.items():
+        buses, position = np.unique(bus, return_inverse=True)
+        effects[limit] = [
+            by_snapshot((segments.sum @ effect)[:, position], snapshot, n)
+            for effect in _effects_of_current(flow._tree, limit, buses)
+        ]
+    # Each variable is in units of the limit that it presses most. One that presses none would drift off
+    # to huge values and spoil the solver's accuracy, so it is left out.
+    largest = np.zeros(segments.count * n)
+    for effect in chain(*effects.values()):
+        np.maximum.at(largest, effect.indices, effect.data)
+    kept = np.flatnonzero(largest > _NEGLIGIBLE * largest.reshape(n, -1).max(axis=1).repeat(segments.count))
+    if not len(kept):
+        return {limit: [0] * len(found) for limit, found in effects.items()}, []
+    used = cp.Variable(len(kept))
+    current = selection(kept, len(largest)).T @ cp.multiply(1 / largest[kept], used)
+    v = segments.sum @ np.abs(flow._voltage[:, columns]) ** 2 / segments.sum.sum(axis=1)[:, None]
+    weight = np.sqrt(_TYPICAL_USE * largest * (stiffness / v).ravel("F"))[kept]
+    p, q = (cp.multiply(weight, flat(step.flow[at : at + len(v), columns])[kept]) for at in (0, len(v)))
+    curved = {limit: [effect @ current for effect in found] for limit, found in effects.items()}
+    return curved, [rotated_cone(p, q, used, np.full(len(kept), _TYPICAL_USE))]
+
+
 def _linearised(
-    flow: PowerFlow, rows: np.ndarray, columns: np.ndarray, pairs: dict[int, tuple[np.ndarray, ...]]
+    flow: PowerFlow, rows: np.ndarray, columns: np.ndarray, pairs: Pairs
 ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
     """Each limit's arguments (argument, pair), and their slopes (argument, direction, pair)."""
     s, voltage = flow._s[:, columns], flow._voltage[:, columns]
@@ -91,15 +115,26 @@ def _linearised(
     return values, slopes
 
 
-def _effects_of_current(tree: Tree, buses: np.ndarray, at_top: bool) -> tuple[np.ndarray, ...]:
-    """What more squared current in each branch adds to p and q, and takes from v, at ends of `buses`."""
+def _effects_of_current(tree: Tree, limit: int, buses: np.ndarray) -> list[np.ndarray]:
+    """What more squared current in each branch does to a limit at `buses`, each (branch, bus).
+
+    It lowers the voltage, and raises the upper flows through the lines above. The upper voltage is lossless.
+    """
+    if limit == UPPER_VOLTAGE:
+        return []
     topology, branch = tree.topology, np.arange(tree.n_buses)[:, None]
-    own = branch == buses
-    below = topology.feeds(buses, branch) & (at_top | ~own)
+    own, at_top = branch == buses, limit == TOP_AMPACITY
     on_path = topology.feeds(branch, buses) & ~(at_top & own)
     shared_z = topology.path_sum(tree.z * on_path)
-    sag = 2 * (shared_z * np.conj(tree.z)).real - np.abs(tree.z) ** 2 * on_path
-    return tuple(np.maximum(effect, 0) for effect in (tree.r * below, tree.x * below, sag))
+    sag = np.maximum(2 * (shared_z * np.conj(tree.z)).real - np.abs(tree.z) ** 2 * on_path, 0)
+    if limit == LOWER_VOLTAGE:
+        return [sag / VOLTAGE_UNIT]
+    share = (topology.feeds(buses, branch) & (at_top | ~own)) / _ampacity(tree, limit)[buses]
+    return [np.maximum(tree.r, 0) * share, tree.x * share, sag / 2]
+
+
+def _ampacity(tree: Tree, limit: int) -> np.ndarray:
+    return (tree.i_max_top if limit == TOP_AMPACITY else tree.i_max_bottom)[:, 0]
 
 
 def by_snapshot(weights: np.ndarray, snapshot: np.ndarray, n_snapshots: int) -> sparse.csr_array:

@@ -31,7 +31,9 @@ def socp(
 def relaxed_physics(withdrawals: Withdrawals) -> BranchFlow:
     tree, grid = withdrawals.tree, BranchFlow(withdrawals)
     uncontrolled = np.abs(tree.topology.downstream_sum(withdrawals.fixed + np.conj(tree.y))).max(axis=1)
-    size = np.maximum(uncontrolled, np.where(withdrawals.moved, 1.0, 0.02))[:, None]
+    # A controlled flow lies somewhere between the feeder's load, which is one, and the ampacity.
+    controlled = np.sqrt(np.where(np.isfinite(tree.i_max_top), tree.i_max_top, 1)[:, 0]).clip(max=10)
+    size = np.maximum(uncontrolled, np.where(withdrawals.moved, controlled, 0.02))[:, None]
     rows = np.flatnonzero(tree.z)
     grid.state_physics(grid.current_variable(rows, size))
     grid.constraints += current_cone(rows, size, grid.series, grid.f, grid.v_top)

@@ -11,7 +11,7 @@ from dnopt.grid.power_flow import PowerFlow
 
 _VOLTAGE_TOLERANCE_PU = 1e-5
 _CURRENT_TOLERANCE = 1e-4
-# Of the feeder's typical load.
+# Of all that is withdrawn and generated in the busiest snapshot.
 _LOSS_TOLERANCE = 1e-5
 
 
@@ -79,10 +79,11 @@ def ac_check(flow: PowerFlow, claim: Claim | None) -> Check:
     claim = claim or Claim(*(np.full_like(like, np.nan) for like in (vm_pu, vm_pu, flow.loss_mw)))
     voltage_error = _largest(np.sqrt(np.maximum(claim.v, 0)) * tree.no_load_pu - vm_pu)
     loss_error = _largest(claim.loss_mw - flow.loss_mw)
+    load_mva = tree.base_mva * max(1.0, float(np.abs(flow._s).sum(axis=0).max()))
     converged, violations = bool(flow.converged.all()), _violations(flow)
     return Check(
         converged=converged,
-        exact=voltage_error <= _VOLTAGE_TOLERANCE_PU and loss_error <= _LOSS_TOLERANCE * tree.base_mva,
+        exact=voltage_error <= _VOLTAGE_TOLERANCE_PU and loss_error <= _LOSS_TOLERANCE * load_mva,
         within_limits=converged and not violations,
         max_current_error_a=_largest(current_error_a(flow, claim)),
         max_voltage_error_pu=voltage_error,

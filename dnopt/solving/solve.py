@@ -13,14 +13,15 @@ from dnopt.formulations import Grid
 # Settings to try in turn while a solve ends inaccurate or fails.
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     cp.CLARABEL: [
-        # Without iterative refinement it takes half the time, and it stops by the same true residuals.
-        {"direct_solve_method": "qdldl", "iterative_refinement_enable": False},
-        {"direct_solve_method": "qdldl"},
-        {"direct_solve_method": "qdldl", "static_regularization_constant": 1e-10, "max_step_fraction": 0.9},
-        {"direct_solve_method": "qdldl", "tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7},
+        {"direct_solve_method": "qdldl", "iterative_refinement_enable": refine, "equilibrate_enable": scale}
+        | goal
+        # Without refinement a solve takes half the time, and it stops by the same true residuals. The models
+        # are scaled already, and Clarabel's own scaling can cost them their last digits.
+        for goal in ({}, {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7})
+        for refine, scale in ((False, False), (True, True), (True, False))
     ],
     cp.ECOS: [{"max_iters": 200}, {"max_iters": 200, "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-7}],
-    cp.SCS: [{"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000}],
+    cp.SCS: [{"eps_abs": eps, "eps_rel": eps, "max_iters": 100_000} for eps in (1e-8, 1e-6)],
     cp.HIGHS: [{"mip_rel_gap": 1e-9}],
     cp.SCIP: [{"scip_params": {"limits/gap": 1e-7, "numerics/feastol": 1e-8}}],
 }

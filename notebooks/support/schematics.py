@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Polygon
 from matplotlib.path import Path
 
@@ -28,8 +29,10 @@ class Chart:
     """A page-wide flow chart. Places are in inches from the top left corner."""
 
     def __init__(self, height_in: float) -> None:
-        self.figure: Figure = plt.figure(figsize=(PAGE_IN, height_in), layout="none")
-        self.ax: Axes = self.figure.add_axes((0, 0, 1, 1), xlim=(0, PAGE_IN), ylim=(height_in, 0))
+        self.figure: Figure = plt.figure(
+            figsize=(PAGE_IN, height_in), layout=ConstrainedLayoutEngine(w_pad=0, h_pad=0)
+        )
+        self.ax: Axes = self.figure.add_subplot(xlim=(0, PAGE_IN), ylim=(height_in, 0))
         self.ax.set_axis_off()
 
     def box(self, x: float, y: float, width: float, title: str, *details: str, kind: str = "solve") -> Box:
