@@ -1,6 +1,8 @@
 import json
+import time
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
@@ -146,6 +148,7 @@ def test_the_first_block_by_hand():
     nothing = first_block(0.99 * break_even)
     assert nothing.storage.empty
     assert nothing.status == "optimal"
+    assert "No storage pays" in repr(nothing)
     assert nothing.energy.unserved_mwh == 0
     # The scenario with load also loses 1.5 Ω × (2 MW / 20 kV)², half of which is in the plan.
     assert nothing.energy.dispatch_error_mwh == pytest.approx(1000 * (1 + 0.015 / 2), rel=2e-4)
@@ -244,6 +247,53 @@ def test_what_no_storage_can_relieve_is_curtailed_and_reported():
     assert [one.element for one in plan.baseline.check.violations] == ["s-a"]
 
 
+def test_charging_current_that_no_curtailment_cures_is_met_by_storage():
+    net = feeder(vmax_pu=1.02)
+    net.lines["b_us"] = 3000.0
+    plan = dnopt.Dispatchability(net, scenarios(), ["c", "e"], storage=STORAGE).plan(gap=0.01, progress=False)
+    assert plan.baseline.check.max_vm_pu > 1.025
+    assert plan.check.within_limits
+    assert plan.energy.curtailed_mvarh < 0.01
+
+
+def test_units_of_unlike_shape_are_not_pooled():
+    def lopsided(sizing):
+        return [sizing.energy_kwh[0] <= 300, sizing.power_kva[1] <= 20, sizing.built[2] == 0]
+
+    plan = study(constraints=lopsided).plan(gap=0.01, progress=False)
+    assert plan.energy.unserved_mwh < 0.01 * plan.energy.dispatch_error_mwh
+
+
+def test_the_plan_is_the_best_of_all_sets_of_sites_each_with_its_own_loss_deviations():
+    # A small weight on losses leaves the loss deviations to decide between the sites.
+    single = study(
+        prices=dnopt.Prices(loss_weight_per_mwh=100), constraints=lambda sizing: [cp.sum(sizing.built) <= 1]
+    )
+    by_site = {bus: single.plan(sites=[bus], gap=2e-4, progress=False).objective for bus in CANDIDATES}
+    assert max(by_site.values()) > 1.002 * min(by_site.values())
+    assert single.plan(gap=2e-4, progress=False).objective == pytest.approx(min(by_site.values()), rel=4e-4)
+
+
+def test_a_failed_solve_keeps_the_best_plan_and_names_the_cause(monkeypatch):
+    def fail():
+        raise dnopt.SolveError("the solver gave up.")
+
+    stop_at(monkeypatch, lambda calls: sum(calls) == 5, fail)
+    with pytest.warns(dnopt.ResultWarning, match="stalled.*the solver gave up"):
+        plan = study().plan(gap=0.003, progress=False)
+    assert plan.status == "stalled"
+    assert len(plan.storage)
+
+
+def test_a_plan_of_format_1_still_opens():
+    plan = dnopt.Plan.load(Path(__file__).parent / "data" / "plan-format-1.json")
+    assert list(plan.storage.bus) == ["a"]
+    assert plan.costs.investment == pytest.approx(
+        100_000 + 200 * plan.storage.power_kva[0] + 300 * plan.storage.energy_kwh[0]
+    )
+    assert plan.days[0].import_mw.shape == (2, 1)
+
+
 def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
     free = study()
     best = free.plan(gap=1e-3, progress=False)
@@ -313,8 +363,6 @@ def test_ctrl_c_returns_the_best_plan_so_far(monkeypatch, tmp_path, when, has_st
 
 
 def test_the_time_limit_returns_the_best_plan_so_far(monkeypatch):
-    import time
-
     stop_at(
         monkeypatch, lambda calls: sum(calls) == 7, lambda: monkeypatch.setattr(time, "time", lambda: 1e11)
     )

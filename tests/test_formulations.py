@@ -1,5 +1,6 @@
 import warnings
 from functools import partial
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -150,14 +151,25 @@ def test_reduced_has_the_objective_of_ar_opf_on_random_forests(seed, limit):
     assert compare_with_ar_opf(net, [6, 11, 13], limit) >= -1e-4
 
 
-@pytest.mark.parametrize("limit", ["none", "forward ampacity", "upper voltage"])
-@pytest.mark.parametrize("solver", ["ECOS", "SCS"])
-def test_ar_opf_agrees_across_solvers(solver, limit):
+def across_solvers(limit, solver):
     net, buses = random_feeder(3, 10), [5, 9]
     limited, price, _ = stressed(net, buses, limit)
     p_mw, q_mvar = (np.outer(net.buses[column], [1, 0.6]) for column in ("p_mw", "q_mvar"))
     run = partial(trade, limited, buses, p_mw, q_mvar, price, "ar_opf", 2 * net.buses.p_mw.abs().sum())
-    assert run(solver=solver).objective == pytest.approx(run(solver="clarabel").objective, rel=1e-5)
+    return run(solver=solver).objective / run(solver="clarabel").objective
+
+
+@pytest.mark.parametrize(
+    ("solver", "limit"),
+    [pair for pair in product(["ECOS", "SCS"], LIMITS) if pair != ("SCS", "forward ampacity")],
+)
+def test_ar_opf_agrees_across_solvers(solver, limit):
+    assert across_solvers(limit, solver) == pytest.approx(1, rel=1e-5)
+
+
+def test_scs_says_that_it_stops_short_where_the_upper_currents_two_cones_tie():
+    with pytest.warns(dnopt.ResultWarning, match="SCS stopped short"):
+        assert across_solvers("forward ampacity", "SCS") == pytest.approx(1, rel=1e-3)
 
 
 @pytest.mark.parametrize("builder", [lindistflow, socp, ar_opf, reduced, pwl])
@@ -257,6 +269,16 @@ def test_reduced_ignores_a_stale_value_beyond_what_the_network_carries():
         three_cables(), controls=[dnopt.Control([3], -pv)], cost=lambda grid: cp.sum(grid.loss_mw) - 10 * pv
     )
     assert pv.value == pytest.approx(3.450, abs=5e-4)
+
+
+@pytest.mark.parametrize("stale", [-8.0, 20.0])
+def test_reduced_is_not_fooled_into_infeasibility_by_where_it_starts(stale):
+    net = one_line(p_mw=9.0, q_mvar=3.0).with_limits(vmin_pu=0.7, vmax_pu=1.2)
+    generator = cp.Variable(value=stale)
+    control = dnopt.Control([1], -generator, constraints=[generator >= -10, generator <= 20])
+    least = dnopt.power_flow(net, [0, 0], [0, 3]).loss_mw[0]
+    result = dnopt.opf(net, controls=[control], constraints=lambda grid: [grid.loss_mw <= 1.05 * least])
+    assert result.objective == pytest.approx(least, rel=5e-3)
 
 
 def test_a_cost_that_falls_with_losses_is_refused_by_reduced():

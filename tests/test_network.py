@@ -146,3 +146,12 @@ def test_limits_change_in_a_copy(buses, lines):
 def test_a_single_bus_is_a_network(buses, lines):
     flow = dnopt.power_flow(dnopt.Network(buses.loc[["b"]], lines.iloc[:0], {"b": 1.02}))
     assert (flow.vm_pu[0, 0], flow.import_mw[0]) == pytest.approx((1.02, 1.0))
+
+
+def test_the_feeding_line_follows_the_switches():
+    net = dnopt.load_case("baran33")
+    assert net.feeding_line(33) == 32
+    net.lines["closed"] = ~net.lines.index.isin([7, 9, 14, 32, 37])
+    assert net.feeding_line(33) == 36
+    with pytest.raises(dnopt.InputError, match="no line feeds"):
+        net.feeding_line(1)

@@ -258,3 +258,11 @@ def test_replace_changes_one_argument_and_checks_it():
     assert (wider.pv_std == 0.3).all() and wider.days_per_year.tolist() == [100, 200, 60]
     with pytest.raises(InputError, match="pv_std"):
         replace(types, pv_std=30)
+
+
+def test_thinned_years_stand_for_their_runs():
+    profile = np.ones((1, 2, 4))
+    scenarios = DayTypes(profile, profile, 0 * profile).sample(2, years=10).thinned(3)
+    assert [(day.year, day.days) for day in scenarios] == [(2, 4 * 365), (6, 3 * 365), (9, 3 * 365)]
+    with pytest.raises(InputError, match="of only 3 years"):
+        scenarios.thinned(4)

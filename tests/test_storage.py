@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -63,6 +65,14 @@ def test_sizing_pays_for_sites_and_for_the_energy_that_the_c_rate_demands():
     sizing = dnopt.Storage(c_rate=0.5, max_energy_kwh=1500).sizing([4, 16, 27])
     problem = cp.Problem(cp.Minimize(sizing.cost), [*sizing.constraints, cp.sum(sizing.power_kva) >= 1000])
     assert problem.solve(cp.HIGHS) == pytest.approx(2 * 100_000 + 200 * 1000 + 300 * 2000)
+
+
+def test_values_left_in_size_variables_do_not_change_the_model():
+    power = cp.Variable(1, value=[-1e-14])
+    units = dnopt.Storage(**FREE).operation([1], power, 1e4, n_steps=2, step_h=1)
+    assert most(
+        units.p_mw[0, 0], replace(units, constraints=[*units.constraints, power == 500])
+    ) == pytest.approx(0.5)
 
 
 def test_the_published_plan_costs_what_the_thesis_says():

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -71,11 +71,11 @@ class DailyOperation:
     storage: Storage
     candidates: Sequence[Hashable]
     weights: Weights
-    allowed_error_mw: np.ndarray | None
-    formulation: Builder | None
-    curtailable: np.ndarray
-    solver: str | None
-    tolerance: float
+    allowed_error_mw: np.ndarray | None = None
+    formulation: Builder | None = None
+    curtailable: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=bool))
+    solver: str | None = None
+    tolerance: float = 1e-6
 
     def __call__(self, point: Point, guess: Outcome | None, settle: bool) -> Outcome:
         """The day's cost and its slopes in the sizes; with `settle`, by Algorithm 3.1."""
@@ -85,6 +85,10 @@ class DailyOperation:
         (held, held_slope), schedule = model.held(), model.schedule()
         realised = deviation(self.day, schedule.dispatch.loss_mw.ravel()) if self.sees_losses else held
         return Outcome(model.value(), slope.ravel(), held, held_slope, realised, schedule)
+
+    def without_storage(self) -> tuple[Dispatch, PowerFlow]:
+        idle = np.zeros((len(self.candidates), self.day.n_scenarios * self.day.n_steps))
+        return self.ac_dispatch(np.zeros(len(idle), dtype=bool), idle, idle[:1], None)
 
     def ac_dispatch(
         self, built: np.ndarray, storage_mva: np.ndarray, curtailed_mva: np.ndarray, claim: Claim | None

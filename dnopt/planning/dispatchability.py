@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
@@ -85,26 +86,13 @@ class Dispatchability:
 
         self._baseline: list[Dispatch] = []
         self._days: list[DailyOperation] = []
+        unserved = prices.unserved_weight_per_mwh
+        weights = Weights(prices.loss_weight_per_mwh, error=unserved, curtailment=unserved)
         for day in scenarios:
-            weights = Weights(prices.loss_weight_per_mwh, *[prices.unserved_weight_per_mwh] * 2)
-            never = np.zeros(day.n_scenarios * day.n_steps, dtype=bool)
             task = DailyOperation(
-                self._net,
-                day,
-                prices._discount(day.year),
-                storage,
-                self._candidates,
-                weights,
-                None,
-                None,
-                never,
-                None,
-                0.0,
+                self._net, day, prices._discount(day.year), storage, self._candidates, weights
             )
-            nothing = np.zeros((len(self._candidates), len(never)), dtype=complex)
-            dispatch, flow = task.ac_dispatch(
-                np.zeros(len(nothing), dtype=bool), nothing, np.zeros((1, len(never))), None
-            )
+            dispatch, flow = task.without_storage()
             self._baseline.append(dispatch)
             self._days.append(replace(task, curtailable=at_a_limit(flow)))
 
@@ -133,24 +121,26 @@ class Dispatchability:
         builder, solver = builder_for(formulation), installed(solver)
         smallest(self._investment(sites))  # fails now, not after the first block
 
-        first = self._first_block(effort, solver)
-        second, notes = Search(first.status), []
-        if first.best is not None and first.status in ("optimal", "stalled"):
-            if (
-                sites is None
-                and not first.best.point.built.any()
-                and not any(day.curtailable.any() for day in self._days)
-            ):
-                sites = []
-                notes.append(_NOTHING_PAYS)
-            second = self._second_block(first.best, sites, builder, solver, effort)
-        notes += [f"The search stalled: {search.trouble}" for search in (first, second) if search.trouble]
+        first, second, notes = Search("interrupted"), Search("interrupted"), []
+        with suppress(KeyboardInterrupt):  # the searches catch their own; this is for the moments between
+            first = self._first_block(effort, solver)
+            if first.best is None or first.status not in ("optimal", "stalled") or first.gap > gap:
+                second = Search(first.status)
+            else:
+                near_a_limit = any(day.curtailable.any() for day in self._days)
+                if sites is None and not first.best.point.built.any() and not near_a_limit:
+                    sites = []
+                    notes.append(_NOTHING_PAYS)
+                second = self._second_block(first.best, sites, builder, solver, effort)
+        notes += [
+            f"Block {n} stalled: {one.trouble}" for n, one in enumerate((first, second), 1) if one.trouble
+        ]
 
         best = second.best or first.best
         plan = Plan(
             **vars(self._allocation(best)),
             method="dispatchability",
-            status=second.status if first.status == "optimal" else first.status,  # type: ignore[arg-type]
+            status=second.status,
             objective=second.best.total if second.best else np.nan,
             gap=second.gap,
             seconds=time.time() - started,
@@ -165,7 +155,8 @@ class Dispatchability:
         )
         if plan.status != "optimal":
             warnings.warn(" ".join([f"{plan._headline()}.", *notes]), ResultWarning, stacklevel=2)
-        if not plan.check.within_limits:
+        should_be_exact = plan.status == "optimal" and formulation in ("reduced", "ar_opf", "socp")
+        if not plan.check.within_limits or (should_be_exact and not plan.check.exact):
             warnings.warn(
                 f"the AC power flow does not confirm this plan: {plan.check}.", ResultWarning, stacklevel=2
             )
@@ -191,11 +182,7 @@ class Dispatchability:
         )
         ids = ours["candidates"]
         sizes = plan.storage.set_index("bus").reindex(ids, fill_value=0.0).to_numpy(dtype=float).T / 1e3
-        changes: dict[str, Any] = {
-            "formulation": builder_for(formulation),
-            "solver": installed(solver),
-            "tolerance": 1e-6,
-        }
+        changes: dict[str, Any] = {"formulation": builder_for(formulation), "solver": installed(solver)}
         positions = range(len(self._days)) if days is None else days
         require(
             all(at in range(len(self._days)) for at in positions),
@@ -217,25 +204,27 @@ class Dispatchability:
         investment = self._investment(None)
         search = benders(investment, days, smallest(investment), effort, "First block")
         pooled = search.best
-        if (
-            pooled
-            and search.status == "optimal"
-            and (pooled.point.built.sum() > 1 or self._breaks_voltage(pooled))
-        ):
-            days = [replace(day, formulation=lossless_voltage) for day in days]
-            start = investment.closest(evened_out(pooled.point))
-            search = benders(investment, days, start, effort, "First block, by site", lower=search.lower)
-            search.best = search.best or pooled
+        try:
+            if pooled and search.status == "optimal" and not self._holds_site_by_site(pooled):
+                days = [replace(day, formulation=lossless_voltage) for day in days]
+                start = investment.closest(evened_out(pooled.point))
+                search = benders(investment, days, start, effort, "First block, by site", lower=search.lower)
+                search.best = search.best or pooled
+        except KeyboardInterrupt:
+            search.status = "interrupted"
         if search.status == "optimal":
             self._first = key, search
         return search
 
-    def _breaks_voltage(self, trial: Trial) -> bool:
-        for task, outcome in zip(self._days, trial.outcomes, strict=True):
+    def _holds_site_by_site(self, pooled: Trial) -> bool:
+        if pooled.point.built.sum() > 1:
+            return False
+        for task, outcome in zip(self._days, pooled.outcomes, strict=True):
             control = Control(self._candidates, outcome.detail.storage_mva.real)
+            # The model has a constraint only where a limit is broken.
             if lossless_voltage(self._net, task.day.p_mw, task.day.q_mvar, [control]).constraints:
-                return True
-        return False
+                return False
+        return True
 
     def _second_block(
         self,

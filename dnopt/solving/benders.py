@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from tqdm.auto import tqdm
@@ -45,12 +45,12 @@ class Effort(NamedTuple):
 
 @dataclass
 class Search:
-    """How far a search got. `status` is "optimal", "time_limit", "interrupted" or "stalled".
+    """How far a search got.
 
     `trouble` says why it stalled. `history` has (lower, upper, seconds) of each iteration.
     """
 
-    status: str = "stalled"
+    status: Literal["optimal", "time_limit", "interrupted", "stalled"] = "stalled"
     first: Trial | None = None
     best: Trial | None = None
     lower: float = 0.0
