@@ -23,7 +23,7 @@ _LEVEL = 0.3
 # In multiples of the gap asked for: settling once before the end spares closing the gap twice.
 _EARLY_SETTLING = 10
 _BATCHES, _LEAST_BATCH = 10, 4
-_MOST_SETTLINGS, _MOST_ITERATIONS = 12, 1000
+_MOST_SETTLINGS, _MOST_ITERATIONS, _PATIENCE = 12, 2000, 25
 
 
 class Trial(NamedTuple):
@@ -108,6 +108,13 @@ def benders(
                 break
             if search.lower > best.total * (1 + effort.gap):
                 search.trouble = "the cuts contradict each other: the solver is too inexact for this gap."
+                break
+            earlier = search.history[-_PATIENCE:]
+            if (
+                len(earlier) == _PATIENCE
+                and np.ptp(earlier, axis=0)[:2].max() < 1e-3 * effort.gap * best.total
+            ):
+                search.trouble = "the bounds no longer move; ask for a wider gap."
                 break
             if not best.settled and search.gap <= effort.gap * (_EARLY_SETTLING if len(settled) == 1 else 1):
                 best = trials.settled(best.point, [replace(one, held=one.realised) for one in best.outcomes])

@@ -78,20 +78,22 @@ class Master:
         self._cuts: list[_Cut] = []
         self._held: dict[tuple[float, ...], dict[int, np.ndarray]] = {}
         self._usual: Sequence[np.ndarray] = ()
+        self._incumbent: tuple[float, ...] = ()
         self._unit = 1.0
 
     def add_cut(self, subproblem: int, point: Point, outcome: Outcome) -> None:
         """Value + slope × step (Yi 2023, eq. 3.13)."""
         offset = outcome.value - outcome.slope @ point.sizes - outcome.held_slope @ outcome.held
         self._cuts.append(_Cut(subproblem, offset, outcome.slope, outcome.held_slope))
-        if outcome.held.size:
+        if outcome.held.size and tuple(point.built) != self._incumbent:
             self._held.setdefault(tuple(point.built), {})[subproblem] = outcome.realised
 
     def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], total: float) -> None:
         """The incumbent's sites keep the data with which its cost was found."""
         self._usual, self._unit = [outcome.held for outcome in outcomes], total or 1.0
+        self._incumbent = tuple(incumbent.built)
         if self._usual[0].size:
-            self._held[tuple(incumbent.built)] = dict(enumerate(self._usual))
+            self._held[self._incumbent] = dict(enumerate(self._usual))
 
     def held(self, built: np.ndarray, subproblem: int) -> np.ndarray:
         """Empty if these sites were never tried in this subproblem."""
