@@ -249,7 +249,7 @@ def test_what_no_storage_can_relieve_is_curtailed_and_reported():
 
 def test_charging_current_that_no_curtailment_cures_is_met_by_storage():
     net = feeder(vmax_pu=1.02)
-    net.lines["b_us"] = 3000.0
+    net.lines["b_us"] = 7000.0
     plan = dnopt.Dispatchability(net, scenarios(), ["c", "e"], storage=STORAGE).plan(gap=0.01, progress=False)
     assert plan.baseline.check.max_vm_pu > 1.025
     assert plan.check.within_limits

@@ -1,0 +1,70 @@
+"""The Benders loop alone, on subproblems whose costs are formulas."""
+
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from dnopt.solving.benders import Effort, benders
+from dnopt.solving.master import Investment, Master, Outcome, Point
+
+EFFORT = Effort(gap=1e-3, deadline=np.inf, workers=1, progress=False)
+FIXED, UNIT = np.array([3.0, 1.0, 2.0]), np.array([1.0, 2.0, 1.5])
+
+
+def investment():
+    built, sizes = cp.Variable(3, boolean=True), cp.Variable(3, nonneg=True)
+    return Investment(
+        built, sizes, FIXED @ built + UNIT @ sizes, [sizes <= 4 * built], lambda point, at: point.sizes * at
+    )
+
+
+def shortfall(need, worth, point, guess, settle):
+    short = max(0.0, need - worth @ point.sizes)
+    nothing = np.empty(0)
+    return Outcome(short**2, -2 * short * worth, nothing, nothing, nothing)
+
+
+@settings(max_examples=5, deadline=None, derandomize=True)
+@given(st.integers(0, 999))
+def test_benders_finds_the_optimum_of_brute_force_over_the_sites(seed):
+    rng = np.random.default_rng(seed)
+    needs, worths = rng.uniform(1, 6, 9), rng.uniform(0.1, 1.5, (9, 3))
+    sizes = cp.Variable(3, nonneg=True)
+    cost = UNIT @ sizes + cp.sum_squares(cp.pos(needs - worths @ sizes))
+    optimum = min(
+        FIXED @ built + cp.Problem(cp.Minimize(cost), [sizes <= 4 * np.array(built)]).solve(cp.CLARABEL)
+        for built in np.ndindex(2, 2, 2)
+    )
+    subproblems = [partial(shortfall, *pair) for pair in zip(needs, worths, strict=True)]
+    search = benders(investment(), subproblems, Point(np.zeros(3), np.zeros(3), 0.0), EFFORT, "")
+    assert search.status == "optimal"
+    assert search.lower - 1e-6 <= optimum <= search.best.total + 1e-6
+    assert search.best.total == pytest.approx(optimum, rel=1e-3)
+
+
+def test_a_trial_at_the_incumbents_sites_is_judged_by_the_incumbents_data():
+    # Were the trial's own data used, the master would propose the same point for ever.
+    def outcome(value, realised):
+        return Outcome(value, np.zeros(3), np.zeros(1), np.ones(1), np.array([realised]))
+
+    master, here = Master(investment(), 1), Point(np.array([1.0, 0, 0]), np.array([1.0, 0, 0]), 4.0)
+    elsewhere = Point(np.array([0, 1.0, 0]), np.array([0, 0.5, 0]), 2.0)
+    master.adopt(here, [outcome(10, 0)], 14)
+    master.add_cut(0, here, outcome(10, 5))
+    assert master.estimate(here) == 4 + 10
+    master.add_cut(0, elsewhere, outcome(10, 3))
+    assert master.estimate(elsewhere) == 2 + 10 + 3
+
+
+def test_a_lower_bound_above_the_best_cost_is_not_called_optimal():
+    def not_convex(point, guess, settle):
+        nothing = np.empty(0)
+        return Outcome(100.0 if point.built.any() else 1.0, np.zeros(3), nothing, nothing, nothing)
+
+    search = benders(investment(), [not_convex], Point(np.ones(3), np.zeros(3), 6.0), EFFORT, "")
+    assert search.status == "stalled"
+    assert "contradict" in search.trouble
