@@ -156,6 +156,10 @@ class _Reduced(Grid):
             *local_limits(flow, rows, step, self._watched, self._stiffness),
         ]
 
+    def _ac_flow(self) -> PowerFlow:
+        unmoved = np.array_equal(self._withdrawals.control_value(), self._origin)
+        return self._flow if unmoved else super()._ac_flow()
+
     def _claim(self) -> Claim:
         """The state as the last solve saw it: extrapolated from the operating point before it."""
         s = self._withdrawals.total(self._withdrawals.control_value())

@@ -102,7 +102,7 @@ async def _execute(notebook: nbformat.NotebookNode, folder: Path, env: dict[str,
     kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     if kernel.has_trait("transport_encryption") and zmq.has("curve"):
         kernel.set_trait("transport_encryption", "auto")
-    client = NotebookClient(notebook, kernel, timeout=None, record_timing=False)
+    client = NotebookClient(notebook, kernel, timeout=None, record_timing=False, coalesce_streams=True)
     task = asyncio.current_task()
     responsive = False
     try:

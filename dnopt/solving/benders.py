@@ -9,7 +9,7 @@ from itertools import islice
 from typing import Literal, NamedTuple
 
 import numpy as np
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from dnopt.errors import SolveError
 from dnopt.solving.master import Investment, Master, Outcome, Point
