@@ -3,6 +3,7 @@ import pytest
 
 import dnopt
 from dnopt.io.cases import has_case
+from dnopt.io.fetch import DOWNLOADS
 
 
 @pytest.fixture
@@ -13,16 +14,21 @@ def empty_cache(tmp_path, monkeypatch):
     return tmp_path / "cache" / "dnopt"
 
 
+def load_or_skip(name):
+    if name in DOWNLOADS and not has_case(name):
+        pytest.skip(f"{name} is not there: run `dnopt fetch {name}` or set DNOPT_DATA")
+    return dnopt.load_case(name)
+
+
 @pytest.fixture
 def swiss55():
-    if not has_case("swiss55"):
-        pytest.skip("swiss55 is not there: run `dnopt fetch swiss55` or set DNOPT_DATA")
-    return dnopt.load_case("swiss55")
+    return load_or_skip("swiss55")
 
 
-@pytest.fixture(params=["baran33", "santos41", "das70", "zhang118", "oberrhein", "swiss55"])
+# Not epfl69: on its lines of under a milliohm, rounding keeps pandapower from a tolerance of 1e-10 MVA.
+@pytest.fixture(
+    params=["baran33", "santos41", "das70", "zhang118", "oberrhein", "swiss55", "epfl25", "epfl123"]
+)
 def case(request):
     """Each named case in turn."""
-    return (
-        request.getfixturevalue("swiss55") if request.param == "swiss55" else dnopt.load_case(request.param)
-    )
+    return load_or_skip(request.param)

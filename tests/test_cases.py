@@ -1,8 +1,10 @@
+import hashlib
 import shutil
 import subprocess
 import sys
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from scipy.io import loadmat, savemat
@@ -44,6 +46,19 @@ def write_small_swiss_file(folder, kwp=300):
     savemat(folder / SWISS_FILE, contents)
 
 
+def write_small_epfl_file(folder, name, **changes):
+    """A chain of ten buses in the layout of EPFL's benchmark files; the bases are 50 A and 40 Ω."""
+    rows = [[bus, bus + 1, 0.02, 0.01, 4e-6, 10 + bus, bus / 10, 1 + (bus == 9)] for bus in range(1, 10)]
+    loads = {
+        "Loadnodes": np.array([2, 3], dtype=np.uint8),
+        "PQ": np.array([[1, 20, 10], [2, 4, 2], [3, 0, 0]], dtype=np.uint8),
+        "PVnodes": [[2, 10.0], [4, 30.0]],
+    }
+    contents = {"Ginput": {"VV": 2000, "AA": 100_000, "LineParam": rows}, "Linput": loads | changes}
+    folder.mkdir(parents=True)
+    savemat(folder / DOWNLOADS[name].file_name, contents)
+
+
 @pytest.mark.parametrize(
     ("name", "n_buses", "n_ties", "load_kw", "band"),
     [
@@ -80,7 +95,7 @@ def test_each_load_gives_a_network_of_its_own(case):
 @pytest.mark.parametrize("name", ["baran", "profiles", "../cases/baran33", "", None])
 def test_an_unknown_case_gets_the_known_ones(name):
     assert not has_case(name)
-    with pytest.raises(dnopt.InputError, match="baran33, das70, oberrhein, santos41, zhang118 and swiss55"):
+    with pytest.raises(dnopt.InputError, match=r"baran33, das70, .* swiss55, epfl25, epfl69 and epfl123"):
         dnopt.load_case(name)
 
 
@@ -92,19 +107,27 @@ def test_a_case_in_a_later_format_is_refused(tmp_path, monkeypatch):
         dnopt.load_case("baran33")
 
 
-def test_absent_swiss55_says_how_to_get_it(empty_cache):
+@pytest.mark.parametrize("name", DOWNLOADS)
+def test_an_absent_case_says_how_to_get_it(empty_cache, name):
     assert has_case("oberrhein")
-    assert not has_case("swiss55")
-    with pytest.raises(dnopt.InputError, match="dnopt fetch swiss55"):
-        dnopt.load_case("swiss55")
+    assert not has_case(name)
+    with pytest.raises(dnopt.InputError, match=f"dnopt fetch {name}"):
+        dnopt.load_case(name)
 
 
-@pytest.mark.parametrize("content", [b"", b"<html>not found</html>" * 20])
-def test_a_damaged_file_is_named(empty_cache, content):
+@pytest.mark.parametrize("case", DOWNLOADS, indirect=True)
+def test_a_download_would_accept_the_file_in_use(case):
+    assert hashlib.sha256(find(case.name).read_bytes()).hexdigest() == DOWNLOADS[case.name].sha256
+
+
+@pytest.mark.parametrize("name", DOWNLOADS)
+@pytest.mark.parametrize("content", [b"", b"<html>not found</html>" * 20], ids=["empty", "html"])
+def test_a_damaged_file_is_named(empty_cache, name, content):
+    path = empty_cache / DOWNLOADS[name].file_name
     empty_cache.mkdir(parents=True)
-    (empty_cache / SWISS_FILE).write_bytes(content)
-    with pytest.raises(dnopt.InputError, match=f"{SWISS_FILE} is not the file of swiss55"):
-        dnopt.load_case("swiss55")
+    path.write_bytes(content)
+    with pytest.raises(dnopt.InputError, match=f"{path.name} is not the file of {name}"):
+        dnopt.load_case(name)
 
 
 def test_the_swiss_layout_is_read_in_our_units(empty_cache):
@@ -193,6 +216,88 @@ def test_moving_the_swiss_plant_moves_its_output(swiss55):
     np.testing.assert_array_equal(after[:, [14, 15]], before[:, [15, 14]])
 
 
+def test_the_epfl_layout_is_read_in_our_units(empty_cache):
+    write_small_epfl_file(empty_cache, "epfl25")
+    net = dnopt.load_case("epfl25")
+    np.testing.assert_allclose(net.buses.vn_kv, 3.4641016)
+    np.testing.assert_allclose(
+        net.buses.loc[:4, ["p_mw", "q_mvar", "load_mw", "load_mvar", "pv_mw"]],
+        [
+            [0, 0, 0, 0, 0],
+            [0.02, 0.01, 0.02, 0.01, 0.01],
+            [0.004, 0.002, 0.004, 0.002, 0],
+            [0, 0, 0, 0, 0.03],
+        ],
+    )
+    line = net.lines.loc[5, ["r_ohm", "x_ohm", "b_us", "max_i_a", "length_km"]]
+    assert line.tolist() == pytest.approx([0.01, 0.005, 2, 15, 0.5])
+    assert net.lines.line_type[[8, 9]].tolist() == ["overhead", "cable"]
+
+
+def test_the_lines_of_epfl123_are_per_unit_with_two_columns_a_row_early(empty_cache):
+    write_small_epfl_file(empty_cache, "epfl123")
+    lines = dnopt.load_case("epfl123").lines
+    np.testing.assert_allclose(lines[["r_ohm", "x_ohm", "b_us"]], [[0.8, 0.4, 0.1]] * 9)
+    np.testing.assert_allclose(lines.length_km[[1, 2, 3, 9]], [0.9, 0.1, 0.2, 0.8])
+    np.testing.assert_allclose(lines.max_i_a[[1, 2, 3, 9]], [550, 600, 600, 900])
+
+
+def test_epfl_candidates_start_at_the_largest_plant_and_keep_apart(empty_cache):
+    write_small_epfl_file(empty_cache, "epfl25")
+    buses = dnopt.load_case("epfl25").buses
+    # The plant; the far end; halfway between them; then the lowest of the buses that are one line away.
+    assert set(buses.index[buses.storage_candidate]) == {4, 10, 7, 2, 3}
+
+
+@pytest.mark.parametrize("fault", [{"Loadnodes": [2, 11]}, {"Loadnodes": [2, 3, 4, 5]}, {"PVnodes": "none"}])
+def test_an_epfl_file_whose_tables_do_not_fit_is_named(empty_cache, fault):
+    write_small_epfl_file(empty_cache, "epfl69", **fault)
+    with pytest.raises(dnopt.InputError, match="is not the file of epfl69"):
+        dnopt.load_case("epfl69")
+
+
+@pytest.mark.parametrize(
+    ("case", "n_buses", "kv", "plant"),
+    [("epfl25", 25, 21.824, 7), ("epfl69", 70, 21.824, 15), ("epfl123", 123, 4.16, 15)],
+    indirect=["case"],
+)
+def test_epfl_cases_keep_the_totals_of_their_files(case, n_buses, kv, plant):
+    buses, mat = case.buses, loadmat(find(case.name), simplify_cells=True)
+    assert buses.index.tolist() == list(range(1, n_buses + 1))
+    np.testing.assert_allclose(buses.vn_kv, kv, atol=5e-4)
+    np.testing.assert_allclose(1e3 * buses[["p_mw", "q_mvar"]].sum(), mat["Linput"]["PQ"][:, 1:].sum(axis=0))
+    assert 1e3 * buses.pv_mw.sum() == pytest.approx(mat["Linput"]["PVnodes"][:, 1].sum())
+    assert case.lines.length_km.sum() == pytest.approx(mat["Ginput"]["LineParam"][:, 6].sum())
+    assert (buses.p_mw[1], buses.pv_mw.idxmax(), buses.storage_candidate.sum()) == (0, plant, 5)
+    assert buses.storage_candidate[plant]
+    assert dnopt.power_flow(case).loading_percent.max() < 100
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning:pandapower")
+@pytest.mark.parametrize("case", ["epfl69"], indirect=True)
+def test_epfl69_agrees_with_pandapower(case):
+    flow, peer = dnopt.power_flow(case), dnopt.to_pandapower(case)
+    pp.runpp(peer, tolerance_mva=1e-8, numba=False)
+    bus = peer.res_bus.loc[case.buses.index]
+    np.testing.assert_allclose(flow.vm_pu[:, 0], bus.vm_pu, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(np.deg2rad(flow.va_degree[:, 0] - bus.va_degree), 0, atol=1e-8)
+    np.testing.assert_allclose(flow.i_a[:, 0] / 1e3, peer.res_line.i_ka[case.lines.index], rtol=0, atol=1e-8)
+    assert flow.loss_mw[0] == pytest.approx(peer.res_line.pl_mw.sum(), abs=1e-8)
+
+
+@pytest.mark.parametrize("case", ["epfl123"], indirect=True)
+def test_epfl123_has_the_conductors_and_lengths_of_the_ieee_feeder(case):
+    """Expected values are from the feeder's OpenDSS model, whose bus n is bus n + 1 here."""
+    lines = case.lines.set_index("to_bus")
+    # The file's impedances are those of lines as many feet long as the number of their far bus.
+    ohm_per_kft = 1e3 * lines.r_ohm / lines.index
+    assert ohm_per_kft[[8, 110]].tolist() == pytest.approx([0.086666667, 0.251742424], rel=1e-3)
+    kft = lines.length_km / 0.3048
+    assert kft[[2, 110, 111, 112, 113]].tolist() == pytest.approx([0.4, 0.45, 0.3, 0.575, 0.125])
+    single_phase = np.isclose(ohm_per_kft, 0.251742424, rtol=1e-3)
+    assert lines.max_i_a[single_phase].max() < lines.max_i_a[~single_phase].min()
+
+
 def test_profiles_are_a_gapless_year_per_unit_of_their_peaks():
     profiles = load_profiles()
     assert profiles.columns.tolist() == ["load", "pv", "wind"]
@@ -202,9 +307,9 @@ def test_profiles_are_a_gapless_year_per_unit_of_their_peaks():
     assert not profiles.pv.between_time("22:00", "03:00").any()
 
 
-@pytest.mark.parametrize("name", ["oberrhein", "baran33"])
-def test_day_types_keep_the_energy_of_the_bundled_year(name):
-    net, profiles = dnopt.load_case(name), load_profiles()
+@pytest.mark.parametrize("case", ["oberrhein", "baran33", "epfl25", "epfl69", "epfl123"], indirect=True)
+def test_day_types_keep_the_energy_of_the_bundled_year(case):
+    net, profiles = case, load_profiles()
     days = dnopt.load_day_types(net)
     for column, profile in (("load_mw", profiles.load), ("load_mvar", profiles.load), ("pv_mw", profiles.pv)):
         mean = np.average(getattr(days, column).mean(axis=2), axis=0, weights=days.days_per_year)

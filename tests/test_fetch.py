@@ -29,7 +29,9 @@ class Handler(BaseHTTPRequestHandler):
 
 def point_at(port, monkeypatch):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setitem(DOWNLOADS, "swiss55", Download(f"http://127.0.0.1:{port}/commit/grid.mat", SHA256))
+    for name, download in list(DOWNLOADS.items()):
+        url = f"http://127.0.0.1:{port}/commit/{download.file_name}"
+        monkeypatch.setitem(DOWNLOADS, name, Download(url, SHA256))
 
 
 @pytest.fixture(autouse=True)
@@ -44,12 +46,13 @@ def server(empty_cache, monkeypatch):
         thread.join()
 
 
-def test_a_download_lands_in_the_cache_once(server, empty_cache):
-    assert not has_case("swiss55")
-    assert fetch("swiss55") == fetch("swiss55") == empty_cache / "grid.mat"
+@pytest.mark.parametrize("name", DOWNLOADS)
+def test_a_download_lands_in_the_cache_once(server, empty_cache, name):
+    assert not has_case(name)
+    assert fetch(name) == fetch(name) == empty_cache / DOWNLOADS[name].file_name
     assert [path.read_bytes() for path in empty_cache.iterdir()] == [CONTENT]
     assert server.requests == 1
-    assert has_case("swiss55")
+    assert [other for other in DOWNLOADS if has_case(other)] == [name]
 
 
 def test_a_damaged_copy_is_replaced():
@@ -87,14 +90,17 @@ def test_a_cache_that_cannot_be_written_is_named(empty_cache):
         fetch("swiss55")
 
 
-@pytest.mark.parametrize(("name", "message"), [("baran33", "comes with dnopt"), ("swiss", "case swiss55")])
+@pytest.mark.parametrize(
+    ("name", "message"), [("baran33", "comes with dnopt"), ("swiss", "cases swiss55, epfl25")]
+)
 def test_bundled_and_unknown_names_are_refused(server, name, message):
     with pytest.raises(dnopt.InputError, match=message):
         fetch(name)
     assert server.requests == 0
 
 
-def test_loading_never_downloads(server):
-    with pytest.raises(dnopt.InputError, match="dnopt fetch swiss55"):
-        dnopt.load_case("swiss55")
+@pytest.mark.parametrize("name", DOWNLOADS)
+def test_loading_never_downloads(server, name):
+    with pytest.raises(dnopt.InputError, match=f"dnopt fetch {name}"):
+        dnopt.load_case(name)
     assert server.requests == 0

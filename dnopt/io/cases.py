@@ -9,7 +9,7 @@ import pandas as pd
 from dnopt._files import shipped
 from dnopt.errors import listing, require
 from dnopt.grid.network import Network, checked
-from dnopt.io import swiss55
+from dnopt.io import epfl, swiss55
 from dnopt.io.fetch import DOWNLOADS, bundled, find
 from dnopt.io.sizes import size_column
 from dnopt.scenarios import DayTypes
@@ -18,9 +18,14 @@ _FORMAT = 1
 
 
 def load_case(name: str) -> Network:
-    """A feeder by name: baran33, santos41, das70, zhang118, oberrhein or, once fetched, swiss55."""
+    """A feeder by name.
+
+    Bundled: baran33, santos41, das70, zhang118, oberrhein. Once fetched: swiss55, epfl25, epfl69, epfl123.
+    """
     known = [*bundled(), *DOWNLOADS]
     require(name in known, f"there is no case {name!r}; dnopt knows the {listing('case', known)}.")
+    if name in epfl.NAMES:
+        return epfl.network(name)
     return swiss55.network() if name == "swiss55" else _read_bundled(name)
 
 

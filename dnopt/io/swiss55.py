@@ -5,9 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dnopt.errors import InputError
 from dnopt.grid.network import Network
-from dnopt.io.fetch import DOWNLOADS, find
+from dnopt.io.fetch import read_mat
 from dnopt.io.sizes import size_column
 from dnopt.scenarios import DayTypes
 
@@ -32,7 +31,7 @@ class _Contents(NamedTuple):
 
 
 def network() -> Network:
-    file = _read()
+    file = read_mat("swiss55", _contents)
     day, step = _NOMINAL
     load, hydro = file.load_mva[day, :, step], file.hydro_mva[day, :, step]
     net = load - hydro - file.pv_mw * file.sun[day, 0, step]
@@ -51,7 +50,7 @@ def network() -> Network:
 
 def day_types(net: Network) -> DayTypes:
     """The file's profiles, each scaled to what the columns of `net.buses` say now."""
-    file = _read()
+    file = read_mat("swiss55", _contents)
     rows = file.buses.get_indexer(net.buses.index)
 
     def follow(column: str, profiles: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -71,24 +70,6 @@ def day_types(net: Network) -> DayTypes:
         load_std=_LOAD_STD,
         pv_std=_PV_STD,
     )
-
-
-def _read() -> _Contents:
-    from scipy.io import loadmat
-
-    path = find("swiss55")
-    if path is None:
-        raise InputError(
-            "swiss55 is third-party data that does not come with dnopt. Run `dnopt fetch swiss55`, or set "
-            f"DNOPT_DATA to a folder that holds {DOWNLOADS['swiss55'].file_name}."
-        )
-    try:
-        return _contents(loadmat(path, simplify_cells=True))
-    except Exception as error:  # SciPy meets a damaged file with errors of many kinds.
-        raise InputError(
-            f"{path} is not the file of swiss55 ({type(error).__name__}: {error}). "
-            "Remove it and run `dnopt fetch swiss55`."
-        ) from error
 
 
 def _contents(mat: dict[str, Any]) -> _Contents:
