@@ -1,82 +1,38 @@
 """Flow charts of the planning algorithms."""
 
-import matplotlib.pyplot as plt
-from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
-from matplotlib.patches import FancyArrowPatch, FancyBboxPatch, Polygon
-from matplotlib.path import Path
 
-from dnopt.results.style import COLOURS, PAGE_IN
-
-Point = tuple[float, float]
-
-_COLOUR = {"data": "0.5", "solve": COLOURS[0], "step": COLOURS[2], "test": COLOURS[4]}
-_TEXT_PT = 7
-_LINE_IN = 0.125
+from .chart import Box, Chart
 
 
-class Box:
-    """The middles of a box's sides, to which arrows attach."""
+def single_block_algorithm() -> Figure:
+    """The planning method of Chapter 2 (in place of Yi 2023, Fig. 2.3)."""
+    chart, x, aside, width = Chart(4.32), 3.6, 6.25, 2.7
+    scenarios = chart.box(x, 0.23, width, "Scenarios", "for each day-type and year", kind="data")
+    start = chart.box(x, 0.85, width, "Starting plan", "found without the network")
+    chart.arrow(scenarios.bottom, start.top)
 
-    def __init__(self, x: float, y: float, width: float, height: float) -> None:
-        self.top, self.bottom = (x, y - height / 2), (x, y + height / 2)
-        self.left, self.right = (x - width / 2, y), (x + width / 2, y)
+    chart.frame((0.05, 1.2), (7.15, 3.53), "Benders decomposition")
+    master = chart.box(x, 1.62, width, "Master problem (MILP)", "investment in sites and sizes")
+    days = chart.box(
+        x,
+        2.45,
+        width,
+        "Daily subproblems, in parallel",
+        "PWL-OPF or the reduced model",
+        "dispatch error + offset + losses",
+    )
+    gap = chart.box(x, 3.22, 1.7, "Gap closed?", kind="test")
+    chart.arrow(start.bottom, master.top)
+    chart.exchange(master, days, "sites and sizes", "cuts")
+    chart.arrow(days.bottom, gap.top)
+    chart.arrow(gap.right, (aside, gap.right[1]), (aside, master.right[1]), master.right, label="no")
 
-
-class Chart:
-    """A page-wide flow chart. Places are in inches from the top left corner."""
-
-    def __init__(self, height_in: float) -> None:
-        self.figure: Figure = plt.figure(
-            figsize=(PAGE_IN, height_in), layout=ConstrainedLayoutEngine(w_pad=0, h_pad=0)
-        )
-        self.ax: Axes = self.figure.add_subplot(xlim=(0, PAGE_IN), ylim=(height_in, 0))
-        self.ax.set_axis_off()
-
-    def box(self, x: float, y: float, width: float, title: str, *details: str, kind: str = "solve") -> Box:
-        """A box centred on (x, y). `kind` is "data", "solve", "step" or "test", which is a diamond."""
-        height = _LINE_IN * (1 + len(details)) + (0.36 if kind == "test" else 0.14)
-        box = Box(x, y, width, height)
-        look = {"facecolor": to_rgba(_COLOUR[kind], 0.14), "edgecolor": _COLOUR[kind], "linewidth": 0.8}
-        if kind == "test":
-            self.ax.add_patch(Polygon([box.top, box.right, box.bottom, box.left], **look))
-        else:
-            self._rounded((box.left[0], box.top[1]), width, height, **look)
-        for row, text in enumerate((title, *details)):
-            self.text(x, y + _LINE_IN * (row - len(details) / 2), text, weight="normal" if row else "bold")
-        return box
-
-    def frame(self, corner: Point, opposite: Point, title: str) -> None:
-        """A dashed frame around a stage, from its top left to its bottom right corner."""
-        width, height = opposite[0] - corner[0], opposite[1] - corner[1]
-        self._rounded(corner, width, height, fill=False, edgecolor="0.5", linewidth=0.7, linestyle="--")
-        self.text(corner[0] + 0.08, corner[1] + 0.12, title, ha="left", style="italic")
-
-    def arrow(self, *points: Point, label: str = "", left: bool = False) -> None:
-        """An arrow through the points. Its label is above the first leg, or to its right or `left`."""
-        look = {"arrowstyle": "-|>", "mutation_scale": 8, "color": "0.2", "linewidth": 0.8}
-        self.ax.add_patch(FancyArrowPatch(path=Path(points), **look))
-        if not label:
-            return
-        (x0, y0), (x1, y1) = points[:2]
-        if abs(y1 - y0) < abs(x1 - x0):
-            self.text((x0 + x1) / 2, y0 - 0.08, label)
-        else:
-            self.text(x0 + (-0.05 if left else 0.05), (y0 + y1) / 2, label, ha="right" if left else "left")
-
-    def exchange(self, master: Box, below: Box, down: str, up: str) -> None:
-        """The two arrows between a master problem and the subproblems under it."""
-        x, upper, lower = master.bottom[0], master.bottom[1], below.top[1]
-        self.arrow((x - 0.15, upper), (x - 0.15, lower), label=down, left=True)
-        self.arrow((x + 0.15, lower), (x + 0.15, upper), label=up)
-
-    def text(self, x: float, y: float, text: str, **look: object) -> None:
-        self.ax.text(x, y, text, **{"ha": "center", "va": "center", "size": _TEXT_PT, **look})
-
-    def _rounded(self, corner: Point, width: float, height: float, **look: object) -> None:
-        self.ax.add_patch(FancyBboxPatch(corner, width, height, "round,pad=0,rounding_size=0.05", **look))
+    check = chart.box(x, 4.08, width, "AC power flow check", "do the limits hold?", kind="step")
+    plan = chart.box(aside, 4.08, 1.5, "Plan", "sites, sizes and costs", kind="data")
+    chart.arrow(gap.bottom, check.top, label="yes")
+    chart.arrow(check.right, plan.left)
+    return chart.figure
 
 
 def two_block_algorithm() -> Figure:
@@ -160,4 +116,75 @@ def one_and_two_blocks() -> Figure:
     chart.arrow(first.bottom, bound.top)
     chart.arrow(bound.bottom, master.top)
     panel(x, "(b) Two blocks", first, days)
+    return chart.figure
+
+
+def co_planning_algorithm() -> Figure:
+    """Storage and line reinforcement planned together (in place of Yi 2023, Fig. 4.1)."""
+    chart, x, aside, width = Chart(5.07), 3.6, 6.25, 2.7
+    scenarios = chart.box(x, 0.23, width, "Scenarios", "for each day-type and year", kind="data")
+
+    chart.frame((0.05, 0.56), (7.15, 1.4), "First block")
+    first = chart.box(x, 1.0, width, "Lossless planning", "storage only", "investment + imbalance price")
+    bound = chart.box(x, 1.72, width, "Bound on the leftover dispatch error", kind="data")
+    chart.arrow(scenarios.bottom, first.top)
+    chart.arrow(first.bottom, bound.top)
+
+    chart.frame((0.05, 2.02), (7.15, 3.65), "Second block")
+    second = chart.box(
+        x,
+        2.52,
+        width,
+        "Storage and line reinforcement",
+        "Benders decomposition",
+        "with the line impedances held fixed",
+    )
+    settled = chart.box(x, 3.33, 2.3, "Ampacities settled?", kind="test")
+    update = chart.box(aside, 2.52, 1.5, "Update $r$, $x$, $b$", "from the conductor fits", kind="step")
+    chart.arrow(bound.bottom, second.top)
+    chart.arrow(second.bottom, settled.top)
+    chart.arrow(settled.right, (aside, settled.right[1]), update.bottom, label="no")
+    chart.arrow(update.left, second.right)
+
+    operate = chart.box(x, 4.2, width, "Operate the plan", "on the reinforced network")
+    check = chart.box(
+        x, 4.83, width, "AC power flow check", "is the model exact, do the limits hold?", kind="step"
+    )
+    plan = chart.box(aside, 4.83, 1.5, "Plan", "storage, lines and costs", kind="data")
+    chart.arrow(settled.bottom, operate.top, label="yes")
+    chart.arrow(operate.bottom, check.top)
+    chart.arrow(check.right, plan.left)
+    return chart.figure
+
+
+def siting_and_sizing() -> Figure:
+    """The second block in two sub-stages (in place of Yi 2023, Fig. 4.2)."""
+    chart, width, left, right = Chart(2.89), 2.6, 1.55, 5.65
+
+    def sub_stage(x: float, title: str, decides: list[str], daily: list[str], down: str) -> Box:
+        chart.frame((x - 1.5, 0.05), (x + 1.5, 2.15), title)
+        master = chart.box(x, 0.62, width, "Master problem", *decides)
+        days = chart.box(x, 1.66, width, "Daily subproblems, in parallel", *daily)
+        chart.exchange(master, days, down, "cuts")
+        return master
+
+    siting = sub_stage(
+        left,
+        "Siting sub-stage",
+        ["binaries only: sites $U$, lines $X$", "fixed costs"],
+        ["each chooses its own sizes and ampacities", "at its share of their cost", "ideal storage"],
+        "sites and lines",
+    )
+    sizing = sub_stage(
+        right,
+        "Sizing sub-stage",
+        ["power, energy and ampacity", "costs that grow with size"],
+        ["sizes and ampacities are given", "cost of operation only", "lossy storage"],
+        "sizes and ampacities",
+    )
+    fixed = chart.box(3.6, 0.62, 0.7, "Fix", "sites $U$,", "lines $X$", kind="data")
+    chart.arrow(siting.right, fixed.left)
+    chart.arrow(fixed.right, sizing.left)
+    plan = chart.box(right, 2.65, width, "Plan", "sites, lines, sizes and ampacities", kind="data")
+    chart.arrow((right, 2.15), plan.top, label="gap closed")
     return chart.figure
