@@ -21,8 +21,8 @@ test: setup
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(RUN) .venv/bin/lint-imports
-	$(RUN) -m pytest
-	DNOPT_SIZE=quick DNOPT_FIGURES= $(RUN) -m pytest --nbval-lax --nbval-current-env notebooks
+	DNOPT_SIZE=quick DNOPT_FIGURES= $(RUN) -m pytest -n auto --maxprocesses 4 --dist loadfile \
+		--nbval-lax --nbval-current-env tests notebooks
 
 # The stamp is written last, so an installation that failed is tried again.
 setup:

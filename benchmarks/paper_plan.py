@@ -1,6 +1,8 @@
-"""Time and peak memory of one plan of Chapter 3 of Yi (2023) at its published size, on swiss55.
+"""Time and peak memory of one plan of Yi (2023) at its published size.
 
-Usage: python benchmarks/paper_plan.py [--workers 2] [--save plan.json]
+Usage: python benchmarks/paper_plan.py STUDY [--approach two_stage] [--workers 2] [--save plan.json]
+
+STUDY is "chapter3", or a network of Table 4.5: swiss55, epfl25, epfl69 or epfl123.
 """
 
 import argparse
@@ -15,7 +17,22 @@ import psutil
 import dnopt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "notebooks"))
-from support.thesis import thesis_feeder
+from support.thesis import four_day_types, thesis_feeder, with_line_costs
+
+HORIZON = {"draws": 1000, "years": 10, "load_growth": 0.03}
+
+
+def study(name):
+    net = thesis_feeder().net if name in ("chapter3", "swiss55") else dnopt.load_case(name)
+    day_types = dnopt.load_day_types(net)
+    if name == "chapter3":
+        return dnopt.Dispatchability(net, day_types.sample(39, step_h=0.5, **HORIZON))
+    return dnopt.Dispatchability(
+        with_line_costs(net),
+        four_day_types(day_types).sample(10, step_h=1, **HORIZON),
+        storage=dnopt.Storage(resistance_pu=0.02),
+        reinforcement=dnopt.Reinforcement(),
+    )
 
 
 def sample_memory(samples):
@@ -29,6 +46,8 @@ def sample_memory(samples):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=["chapter3", "swiss55", "epfl25", "epfl69", "epfl123"])
+    parser.add_argument("--approach", choices=["one_stage", "two_stage"], default="one_stage")
     parser.add_argument("--workers", type=int, default=2)
     parser.add_argument("--save", type=Path)
     arguments = parser.parse_args()
@@ -36,10 +55,8 @@ if __name__ == "__main__":
     threading.Thread(target=sample_memory, args=[memory], daemon=True).start()
 
     started = time.perf_counter()
-    net, day_types, _ = thesis_feeder()
-    scenarios = day_types.sample(39, draws=1000, step_h=0.5, years=10, load_growth=0.03)
-    plan = dnopt.Dispatchability(net, scenarios).plan(gap=1e-3, workers=arguments.workers)
-    print(scenarios, plan, plan.history.groupby("block")[["iteration", "seconds"]].max(), sep="\n\n")
+    plan = study(arguments.study).plan(approach=arguments.approach, gap=1e-3, workers=arguments.workers)
+    print(plan, plan.history.groupby("stage", sort=False)[["iteration", "seconds"]].max(), sep="\n\n")
     print(
         f"\n{(time.perf_counter() - started) / 60:.1f} minutes in all, {max(memory) / 1e9:.2f} GB at the peak"
     )

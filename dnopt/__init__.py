@@ -1,6 +1,8 @@
 """Planning of radial distribution networks with CVXPY, checked by AC power flow."""
 
 from dnopt import formulations
+from dnopt.assets.conductors import standard_conductors
+from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
 from dnopt.errors import InputError, ResultWarning, SolveError
 from dnopt.formulations._control import Control
@@ -11,6 +13,7 @@ from dnopt.io.pandapower import from_pandapower, to_pandapower
 from dnopt.planning.dispatchability import Dispatchability
 from dnopt.planning.optimal_power_flow import opf
 from dnopt.planning.prices import Prices
+from dnopt.planning.single_block import SingleBlock
 from dnopt.results.plan import Plan
 from dnopt.scenarios import DayTypes, Scenarios
 
@@ -23,8 +26,10 @@ __all__ = [
     "Plan",
     "PowerFlow",
     "Prices",
+    "Reinforcement",
     "ResultWarning",
     "Scenarios",
+    "SingleBlock",
     "SolveError",
     "Storage",
     "formulations",
@@ -33,5 +38,6 @@ __all__ = [
     "load_day_types",
     "opf",
     "power_flow",
+    "standard_conductors",
     "to_pandapower",
 ]

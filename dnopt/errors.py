@@ -40,9 +40,9 @@ def require(condition: object, message: str) -> None:
         raise InputError(message)
 
 
-def require_buses(name: str, buses: object) -> None:
-    is_list = isinstance(buses, Collection) and not isinstance(buses, str)
-    require(is_list, f"{name} must be a list of buses, not {buses!r}.")
+def require_ids(name: str, ids: object, of: str = "buses") -> None:
+    is_list = isinstance(ids, Collection) and not isinstance(ids, str)
+    require(is_list, f"{name} must be a list of {of}, not {ids!r}.")
 
 
 def require_number(name: str, value: object, *, positive: bool = False) -> None:

@@ -1,15 +1,24 @@
-import json
 import time
 from dataclasses import replace
-from functools import cache
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-import scipy.sparse as sparse
+from small_study import (
+    CANDIDATES,
+    LIMITS,
+    STORAGE,
+    Whole,
+    feeder,
+    held_of,
+    planned,
+    press_ctrl_c,
+    scenarios,
+    stop_at,
+    study,
+)
 
 import dnopt
 from dnopt.formulations import reduced
@@ -17,97 +26,13 @@ from dnopt.planning.daily_operation import DailyOperation
 from dnopt.scenarios import Day
 from dnopt.solving.master import Point
 
-CANDIDATES = ["a", "c", "e"]
-STORAGE = dnopt.Storage(cost_per_site=20_000, max_power_kva=2000, max_energy_kwh=5000, c_rate=0.5)
-PRICES = dnopt.Prices()
-LIMITS = {
-    "free": {},
-    "ampacity": {"max_i_a": {"s-d": 35.0}},
-    "voltage": {"vmin_pu": 0.9832},
-}
-
-
-def feeder(**limits):
-    """Two branches from one source."""
-    ends = [("s", "a"), ("a", "b"), ("b", "c"), ("s", "d"), ("d", "e")]
-    lines = pd.DataFrame(ends, index=[f"{a}-{b}" for a, b in ends], columns=["from_bus", "to_bus"])
-    lines = lines.assign(r_ohm=[1.5, 2, 2.5, 2, 3], x_ohm=[1, 1, 1.5, 1, 2], b_us=150.0, max_i_a=200.0)
-    buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 0.3, 0.4, 0.6, 0.3, 0.8]}, index=list("sabcde"))
-    return dnopt.Network(buses.assign(q_mvar=0.3 * buses.p_mw), lines, {"s": 1.0}).with_limits(**limits)
-
-
-def scenarios(seed=0):
-    rng, load, days = np.random.default_rng(seed), feeder().buses.p_mw.to_numpy(), []
-    for year, shape in ((1, [0.5, 1.0, 0.8, 0.6]), (4, [0.6, 0.9, 1.15, 0.7])):
-        p_mw = load[:, None, None] * np.array(shape) * (1 + 0.1 * rng.normal(size=(6, 3, 4)))
-        days.append(
-            Day(p_mw, 0.3 * p_mw, [0.5, 0.3, 0.2], step_h=6, days=1800, year=year, name=f"year {year}")
-        )
-    return dnopt.Scenarios(days)
-
-
-def study(limit="free", **settings):
-    return dnopt.Dispatchability(
-        feeder(**LIMITS[limit]), scenarios(), CANDIDATES, **{"storage": STORAGE} | settings
-    )
-
-
-@cache
-def planned(limit="free", formulation="reduced"):
-    return study(limit).plan(formulation, gap=1e-4, progress=False)
-
-
-def undecomposed(net, formulation, error_price, allowed, loss_deviation, loss_weight):
-    """The whole block as one mixed-integer problem, with curtailment on offer where a limit breaks."""
-    days, sizing = scenarios(), STORAGE.sizing(CANDIDATES)
-    p_mw, q_mvar = np.hstack([day.p_mw for day in days]), np.hstack([day.q_mvar for day in days])
-    hours = np.concatenate([np.repeat(day.probability, 4) * 6 * day.days / 1.07**day.year for day in days])
-    less_mean = np.kron(np.eye(2), np.eye(12) - np.kron(np.tile(days[0].probability, (3, 1)), np.eye(4)))
-    units = STORAGE.operation(
-        CANDIDATES, sizing.power_kva, sizing.energy_kwh, n_steps=4, step_h=6, n_scenarios=6
-    )
-    flow = dnopt.power_flow(net, p_mw, q_mvar)
-    tight = (flow.loading_percent.max(axis=0) > 99) | (
-        flow.vm_pu.min(axis=0) < net.buses.vmin_pu.max() + 5e-4
-    )
-    controls, share = [units], np.zeros(p_mw.shape)
-    if tight.any():
-        offered = cp.Variable((6, tight.sum()), nonneg=True)
-        share = offered @ sparse.csr_array(np.eye(24)[tight])
-        controls.append(
-            dnopt.Control(
-                list("sabcde"), -cp.multiply(p_mw, share), -cp.multiply(q_mvar, share), [offered <= 1]
-            )
-        )
-    error = (
-        sparse.csr_array(less_mean) @ cp.sum(cp.multiply(p_mw, 1 - share), axis=0)
-        + loss_deviation
-        + cp.sum(units.p_mw, axis=0)
-    )
-    rate = error_price * cp.pos(cp.abs(error) - allowed) + 1e5 * cp.sum(
-        cp.multiply(p_mw + q_mvar, share), axis=0
-    )
-
-    def cost(grid):
-        return (sizing.cost + hours @ (rate + loss_weight * grid.loss_mw)) / 1e4
-
-    result = dnopt.opf(
-        net, p_mw, q_mvar, controls, formulation, cost, constraints=lambda _: sizing.constraints
-    )
-    return 1e4 * result.objective, [
-        bus for bus, built in zip(CANDIDATES, sizing.built.value, strict=True) if built > 0.5
-    ]
-
 
 @pytest.mark.parametrize("formulation", ["reduced", "ar_opf"])
 @pytest.mark.parametrize("limit", LIMITS)
 def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
     plan = planned(limit, formulation)
-    allowed = np.concatenate([day.allowed_error_mw.ravel() for day in plan.days])
-    loss_deviation = np.concatenate(
-        [(day.loss_mw - day.probability @ day.loss_mw).ravel() for day in plan.days]
-    )
-    objective, sites = undecomposed(feeder(**LIMITS[limit]), formulation, 1e5, allowed, loss_deviation, 6000)
+    whole = Whole(net := feeder(**LIMITS[limit]))
+    objective, sites = whole.second_block(net, formulation, *held_of(plan)), whole.sites()
     assert plan.status == "optimal"
     assert plan.objective == pytest.approx(objective, rel=1e-4)
     assert plan.history.lower.iloc[-1] <= objective * (1 + 2e-5)
@@ -119,7 +44,8 @@ def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
 @pytest.mark.filterwarnings("ignore:the AC power flow does not confirm")
 @pytest.mark.parametrize("limit", ["free", "voltage"])
 def test_benders_agrees_with_the_undecomposed_first_block(limit):
-    objective, _ = undecomposed(feeder(**LIMITS[limit] | {"max_i_a": np.inf}), "lindistflow", 897, 0, 0, 0)
+    whole = Whole(net := feeder(**LIMITS[limit] | {"max_i_a": np.inf}))
+    objective = whole.minimise(net, "lindistflow", lambda _: 897 * cp.abs(whole.error))
     assert planned(limit).history.query("block == 1").upper.iloc[-1] == pytest.approx(objective, rel=1e-5)
 
 
@@ -157,14 +83,9 @@ def test_the_first_block_by_hand():
     )
 
 
-def subproblem(limit):
-    built = study(limit)
-    return replace(
-        built._days[1],
-        formulation=reduced,
-        allowed_error_mw=planned(limit).days[1].allowed_error_mw.ravel(),
-        tolerance=1e-8,
-    )
+def subproblem(limit, resistance_pu=0.0):
+    task = study(limit, storage=replace(STORAGE, resistance_pu=resistance_pu))._as_planned(planned(limit), 1)
+    return DailyOperation(replace(task, formulation=reduced, tolerance=1e-8))
 
 
 def at(sizes):
@@ -172,9 +93,10 @@ def at(sizes):
     return Point((sizes[:3] > 0) * 1.0, sizes, 0.0)
 
 
+@pytest.mark.parametrize("resistance_pu", [0.0, 0.1])
 @pytest.mark.parametrize("limit", LIMITS)
-def test_the_slopes_of_a_cut_are_its_finite_differences(limit):
-    solve, sizes = subproblem(limit), np.array([0.02, 0.2, 0.03, 0.3, 0.4, 0.5])
+def test_the_slopes_of_a_cut_are_its_finite_differences(limit, resistance_pu):
+    solve, sizes = subproblem(limit, resistance_pu), np.array([0.02, 0.2, 0.03, 0.3, 0.4, 0.5])
     outcome = solve(at(sizes), None, True)
     for step in 1e-4 * np.eye(6):
         above, below = (solve(at(sizes + sign * step), outcome, False).value for sign in (1, -1))
@@ -186,9 +108,10 @@ def test_the_slopes_of_a_cut_are_its_finite_differences(limit):
     assert outcome.held_slope @ step == pytest.approx((above - below) / 2, rel=0.02)
 
 
+@pytest.mark.parametrize("resistance_pu", [0.0, 0.1])
 @pytest.mark.parametrize("limit", LIMITS)
-def test_every_cut_lies_below_the_cost_also_from_empty_sites(limit):
-    solve, rng = subproblem(limit), np.random.default_rng(1)
+def test_every_cut_lies_below_the_cost_also_from_empty_sites(limit, resistance_pu):
+    solve, rng = subproblem(limit, resistance_pu), np.random.default_rng(1)
     points = [
         at(np.tile(built, 2) * rng.uniform(0.1, 1, 6) * [0.5, 0.5, 0.5, 4, 4, 4])
         for built in np.ndindex(2, 2, 2)
@@ -243,6 +166,10 @@ def test_what_no_storage_can_relieve_is_curtailed_and_reported():
     days = dnopt.Scenarios([Day(p_mw, 0 * p_mw, days=1)])
     plan = dnopt.Dispatchability(net, days, ["e"]).plan(progress=False)
     assert plan.energy.curtailed_mwh == pytest.approx(24 * (1.2 - np.sqrt(3) * 0.6), rel=1e-3)
+    assert plan.unserved.to_numpy().tolist() == [
+        ["max_i_a", "s-a", pytest.approx(plan.energy.unserved_mwh), 0]
+    ]
+    assert "3.9 MWh at the ampacity of line s-a" in repr(plan)
     assert plan.check.within_limits
     assert [one.element for one in plan.baseline.check.violations] == ["s-a"]
 
@@ -285,15 +212,6 @@ def test_a_failed_solve_keeps_the_best_plan_and_names_the_cause(monkeypatch):
     assert len(plan.storage)
 
 
-def test_a_plan_of_format_1_still_opens():
-    plan = dnopt.Plan.load(Path(__file__).parent / "data" / "plan-format-1.json")
-    assert list(plan.storage.bus) == ["a"]
-    assert plan.costs.investment == pytest.approx(
-        100_000 + 200 * plan.storage.power_kva[0] + 300 * plan.storage.energy_kwh[0]
-    )
-    assert plan.days[0].import_mw.shape == (2, 1)
-
-
 def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
     free = study()
     best = free.plan(gap=1e-3, progress=False)
@@ -318,22 +236,6 @@ def test_another_formulation_operates_the_plan_alike(formulation):
     (again,) = study().redispatch(plan, formulation, [1])
     assert again.dispatch.loss_mw == pytest.approx(plan.days[1].loss_mw, rel=5e-3)
     assert np.abs(again.current_error_a).max() < 0.1
-
-
-def stop_at(monkeypatch, call, how):
-    calls, solve = [], DailyOperation.__call__
-
-    def counted(task, *arguments):
-        calls.append(task.formulation is not None)
-        if call(calls):
-            how()
-        return solve(task, *arguments)
-
-    monkeypatch.setattr(DailyOperation, "__call__", counted)
-
-
-def press_ctrl_c():
-    raise KeyboardInterrupt
 
 
 @pytest.mark.parametrize(
@@ -378,54 +280,6 @@ def test_the_progress_bar_shows_bounds_and_gap(capsys):
     shown = capsys.readouterr().err
     assert f"≤ cost ≤ {plan.objective:,.0f}, gap {plan.gap:.3%}" in shown
     assert "First block" in shown
-
-
-def same(ours, theirs):
-    if isinstance(ours, pd.DataFrame):
-        return ours.equals(theirs)
-    if isinstance(ours, tuple):
-        return len(ours) == len(theirs) and all(map(same, ours, theirs))
-    if hasattr(ours, "__dataclass_fields__"):
-        return type(ours) is type(theirs) and all(
-            same(value, vars(theirs)[key]) for key, value in vars(ours).items()
-        )
-    if isinstance(ours, float | np.ndarray):
-        return np.array_equal(ours, theirs, equal_nan=True)
-    return ours == theirs
-
-
-def test_a_saved_plan_is_strict_json_and_loads_back_whole(tmp_path):
-    plan, path = planned("ampacity"), tmp_path / "new folder" / "plan.json"
-    plan.save(path)
-    stored = json.loads(path.read_text(), parse_constant=pytest.fail)
-    assert stored["format"] == 1
-    assert stored["storage"][0].keys() == {"bus", "power_kva", "energy_kwh"}
-    assert stored["check"]["within_limits"] is True
-    assert same(plan, dnopt.Plan.load(path))
-
-
-@pytest.mark.parametrize(
-    ("damage", "message"),
-    [
-        (lambda text: text[:200], "not valid JSON"),
-        (lambda text: "[]", "not a plan"),
-        (lambda text: text.replace('"format": 1', '"format": 99'), "format 99.*upgrade"),
-        (lambda text: text.replace('"investment"', '"outlay"'), "damaged at costs"),
-        (lambda text: text.replace('"power_kva"', '"kva"'), "damaged at storage"),
-    ],
-)
-def test_a_damaged_plan_file_is_refused_with_the_place(tmp_path, damage, message):
-    path = tmp_path / "plan.json"
-    planned().save(path)
-    path.write_text(damage(path.read_text()))
-    with pytest.raises(dnopt.InputError, match=message):
-        dnopt.Plan.load(path)
-
-
-def test_a_bus_name_stays_text_in_a_notebook():
-    plan = planned()
-    page = replace(plan, storage=plan.storage.assign(bus="<b>A&B</b>"))._repr_html_()
-    assert "&lt;b&gt;A&amp;B&lt;/b&gt;" in page
 
 
 @pytest.mark.parametrize(

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -94,3 +95,62 @@ def test_the_published_plan_costs_what_the_thesis_says():
 def test_an_absurd_technology_is_refused(settings, message):
     with pytest.raises(dnopt.InputError, match=message):
         dnopt.Storage(**settings)
+
+
+@pytest.mark.parametrize("sides", [4, 8, 24])
+def test_the_converters_polygon_lies_inside_the_circle_with_corners_on_it(sides):
+    units = dnopt.Storage(converter_sides=sides).operation(["a"], 1000, 1e4, n_steps=24, step_h=1)
+    for angle, reach in ((0, 1), (2 * np.pi / sides, 1), (3 * np.pi / sides, np.cos(np.pi / sides))):
+        along = np.cos(angle) * units.p_mw[0, 0] + np.sin(angle) * units.q_mvar[0, 0]
+        problem = cp.Problem(cp.Maximize(along), units.constraints)
+        assert problem.is_lp()
+        assert problem.solve(cp.HIGHS) == pytest.approx(reach)
+
+
+def far_end(**limits):
+    lines = pd.DataFrame({"from_bus": [0], "to_bus": [1], "r_ohm": 4.0, "x_ohm": 2.0})
+    return dnopt.Network(pd.DataFrame({"vn_kv": [20.0, 20.0]}), lines, {0: 1.0}).with_limits(**limits)
+
+
+def test_a_unit_at_1c_loses_its_resistance():
+    net, cells = dnopt.Storage(resistance_pu=0.02).connect(far_end(), [0], 500)
+    assert list(net.buses.index) == [0, 1, *cells]
+    vm_pu = (1 + np.sqrt(1 - 4 * 0.02)) / 2
+    assert dnopt.power_flow(net, [0, 0, 0.5]).loss_mw == pytest.approx(0.02 * 0.5 / vm_pu**2)
+
+
+@pytest.mark.parametrize("limit", [{"vmax_pu": 1.02}, {"max_i_a": 55.0}])
+@pytest.mark.parametrize("formulation", ["reduced", "ar_opf", "socp", "pwl"])
+def test_a_full_battery_does_not_burn_energy_unnoticed_to_make_room_for_pv(formulation, limit):
+    storage = dnopt.Storage(resistance_pu=0.1, soc_start=0.9)
+    net, cells = storage.connect(far_end(**limit), [1], 200)
+    units, pv = storage.operation(cells, 200, 200, n_steps=1, step_h=24), cp.Variable((1, 1), nonneg=True)
+    controls = [units, dnopt.Control([1], -pv, 0, [pv <= 4])]
+
+    def solved():
+        return dnopt.opf(
+            net, None, None, controls, formulation, lambda grid: cp.sum(10 * grid.loss_mw - 100 * pv[0])
+        )
+
+    if formulation in ("socp", "pwl"):
+        with pytest.warns(dnopt.ResultWarning, match="does not confirm"):
+            assert not solved().check.exact
+    else:
+        check = solved().check
+        assert check.exact
+        assert check.within_limits
+        assert pv.value < 2.2
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: dnopt.Storage(converter_sides=6), "multiple of four"),
+        (lambda: dnopt.Storage(resistance_pu=2), "0.02 for 2%"),
+        (lambda: dnopt.Storage().connect(far_end(), [7], 100), "bus 7"),
+        (lambda: dnopt.Storage().connect(far_end(), [1], 0), "above zero"),
+    ],
+)
+def test_bad_losses_and_converters_are_named(call, message):
+    with pytest.raises(dnopt.InputError, match=message):
+        call()

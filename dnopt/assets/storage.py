@@ -1,21 +1,28 @@
-"""Ideal battery storage: where to build it, how large, and how it may run."""
+"""Battery storage: where to build it, how large, and how it may run."""
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+import pandas as pd
 import scipy.sparse as sparse
 
-from dnopt.errors import require, require_number
-from dnopt.formulations._branch_flow import flat
+from dnopt.assets.reinforcement import LineSizing
+from dnopt.errors import InputError, listing, require, require_ids, require_number
+from dnopt.formulations._branch_flow import flat, within_polygon
 from dnopt.formulations._control import Control
+from dnopt.grid.network import Network, checked
 
 
 @dataclass(frozen=True, eq=False)
 class StorageSizing:
-    """The investment decision in plain CVXPY, with one entry for each of `buses`."""
+    """The investment decision in plain CVXPY, with one entry for each of `buses`.
+
+    `lines` is the decision on reinforcement, in a study that has one; `cost` leaves it out.
+    """
 
     buses: list[Hashable]
     built: cp.Variable
@@ -23,6 +30,7 @@ class StorageSizing:
     energy_kwh: cp.Expression
     cost: cp.Expression
     constraints: list[cp.Constraint]
+    lines: LineSizing | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +47,8 @@ class Storage:
 
     States of charge are shares of the energy capacity. A day ends within `soc_end_tolerance` of its start.
     `c_rate` is the most power for each unit of energy, in 1/h. `cycles_per_day` may be infinite.
+    `resistance_pu` is the share of its power that a unit loses at 1C; see `connect`. `converter_sides`, a
+    multiple of four, replaces the converter's circle by a polygon inside it (eq. 2.17b).
     """
 
     cost_per_site: float = 100_000.0
@@ -54,15 +64,26 @@ class Storage:
     soc_start: float = 0.5
     soc_end_tolerance: float = 0.1
     cycles_per_day: float = 2.0
+    resistance_pu: float = 0.0
+    converter_sides: int | None = None
 
     def __post_init__(self) -> None:
         for name in (field.name for field in fields(self)):
-            if (name, getattr(self, name)) != ("cycles_per_day", np.inf):
+            if (name, getattr(self, name)) not in (("cycles_per_day", np.inf), ("converter_sides", None)):
                 positive = name in ("min_power_kva", "c_rate", "cycles_per_day")
                 require_number(name, getattr(self, name), positive=positive)
         require(
             self.soc_min <= self.soc_start <= self.soc_max <= 1 and self.soc_min < self.soc_max,
             "the states of charge must satisfy soc_min ≤ soc_start ≤ soc_max ≤ 1: shares, not percent.",
+        )
+        sides = self.converter_sides
+        require(
+            sides is None or (isinstance(sides, Integral) and sides > 0 and sides % 4 == 0),
+            f"converter_sides must be a multiple of four, or None for the circle, not {sides!r}.",
+        )
+        require(
+            self.resistance_pu * self.c_rate <= 0.15,
+            "resistance_pu is a share, and may lose at most 15% at full power: write 0.02 for 2%.",
         )
         require(self.soc_end_tolerance <= 1, "soc_end_tolerance is a share of the capacity, at most 1.")
         require(self.min_power_kva <= self.max_power_kva, "min_power_kva is above max_power_kva.")
@@ -80,15 +101,47 @@ class Storage:
         """Siting and sizing among candidate buses (Yi 2023, eq. 2.16)."""
         built = cp.Variable(len(buses), boolean=True)
         power, energy = cp.Variable(len(buses), nonneg=True), cp.Variable(len(buses), nonneg=True)
-        constraints = [
-            power >= self.min_power_kva / 1e3 * built,
-            power <= self.max_power_kva / 1e3 * built,
-            energy >= self.min_energy_kwh / 1e3 * built,
-            energy <= self.max_energy_kwh / 1e3 * built,
-            power <= self.c_rate * energy,
-        ]
+        constraints = self._size_limits(power, energy, built)
         cost = self.cost(cp.sum(built), 1e3 * cp.sum(power), 1e3 * cp.sum(energy))
         return StorageSizing(list(buses), built, 1e3 * power, 1e3 * energy, cost, constraints)
+
+    def _size_limits(self, power_mva: Any, energy_mwh: Any, built: Any) -> list[cp.Constraint]:
+        return [
+            power_mva <= self.c_rate * energy_mwh,
+            power_mva >= self.min_power_kva / 1e3 * built,
+            power_mva <= self.max_power_kva / 1e3 * built,
+            energy_mwh >= self.min_energy_kwh / 1e3 * built,
+            energy_mwh <= self.max_energy_kwh / 1e3 * built,
+        ]
+
+    def _slope_in_built(self, solved: Sequence[cp.Constraint]) -> np.ndarray:
+        """From the duals of constraints that end in those of `_size_limits`."""
+        bounds = np.array(
+            [self.min_power_kva, -self.max_power_kva, self.min_energy_kwh, -self.max_energy_kwh]
+        )
+        return bounds / 1e3 @ np.array([limit.dual_value for limit in solved[-4:]])
+
+    def connect(self, net: Network, buses: Sequence[Hashable], energy_kwh: Any) -> tuple[Network, list[str]]:
+        """The network with a new bus for each unit, behind its resistance, and the ids of those buses.
+
+        An ideal unit there is a lossy one at `buses` (Yi 2023, Fig. 4.3). The resistance is inversely
+        proportional to the capacity. The new buses come last, and need rows of zeros in `p_mw` and `q_mvar`.
+        """
+        net = checked(net)
+        require_ids("buses", buses)
+        if unknown := [bus for bus in buses if bus not in net.buses.index]:
+            raise InputError(f"buses names {listing('bus', map(repr, unknown))}, which the network lacks.")
+        energy_mwh = _sizes("energy_kwh", energy_kwh, buses).ravel() / 1e3
+        require(energy_mwh.all(), "energy_kwh must be above zero.")
+        ids, kv = [f"battery at {bus!r}" for bus in buses], net.buses.vn_kv.loc[list(buses)].to_numpy()
+        cells = pd.DataFrame(
+            {"vn_kv": kv, "p_mw": 0.0, "q_mvar": 0.0, "vmin_pu": 0.5, "vmax_pu": 1.5}, index=ids
+        )
+        links = {"from_bus": list(buses), "to_bus": ids, "r_ohm": self.resistance_pu * kv**2 / energy_mwh}
+        lines = pd.concat(
+            [net.lines, pd.DataFrame(links, index=ids).assign(x_ohm=0.0, g_us=0.0, b_us=0.0, closed=True)]
+        )
+        return Network(pd.concat([net.buses, cells]), lines, net.sources, net.name), ids
 
     def operation(
         self,
@@ -101,7 +154,7 @@ class Storage:
         n_scenarios: int = 1,
         typical_kva: float = 1000.0,
     ) -> StorageControl:
-        """Units at `buses` through one day in each scenario (Yi 2023, eq. 2.17).
+        """Ideal units at `buses` through one day in each scenario (Yi 2023, eq. 2.17).
 
         The sizes are numbers or CVXPY expressions; with expressions, `typical_kva` scales the variables.
         Snapshot = scenario × `n_steps` + step.
@@ -120,8 +173,11 @@ class Storage:
         difference = sparse.eye_array(n_steps) - sparse.eye_array(n_steps, k=1)
         p = gained @ sparse.kron(scenarios, difference / step_h, format="csc")
         at_end = gained[:, n_steps - 1 :: n_steps]
+        rating, sides = flat(power @ each_snapshot), self.converter_sides
         constraints = [
-            cp.SOC(flat(power @ each_snapshot), cp.vstack([flat(p), flat(q)]), axis=0),
+            within_polygon(p, q, rating, sides)
+            if sides
+            else cp.SOC(rating, cp.vstack([flat(p), flat(q)]), axis=0),
             gained >= (self.soc_min - self.soc_start) * energy @ each_snapshot,
             gained <= (self.soc_max - self.soc_start) * energy @ each_snapshot,
         ]

@@ -72,8 +72,13 @@ class BranchFlow(Grid):
 
     def ampacity_cone(self, flow: Power, v: cp.Expression, i_max: np.ndarray) -> list[cp.Constraint]:
         """p² + q² ≤ ampacity²·v on the rated branches (eqs. 3.1f and 3.1g)."""
-        limit = np.broadcast_to(np.where(np.isfinite(i_max), i_max, 0) ** 2, self.shape)
-        return current_cone(self.rated, i_max, flow, cp.Constant(limit), v)
+        limit = cp.Constant(np.where(np.isfinite(i_max), i_max, 0) ** 2)
+        if len(self._withdrawals.rerated):
+            limit = cp.multiply(limit, self._withdrawals.squared_rating[:, None])
+        return current_cone(self.rated, i_max, flow, limit @ np.ones((1, self.shape[1])), v)
+
+    def ampacity_cones(self) -> list[cp.Constraint]:
+        return [cone for end in self.ends() for cone in self.ampacity_cone(*end)]
 
     def _claim(self) -> Claim:
         return Claim(
@@ -118,6 +123,13 @@ def flat(expression: cp.Expression) -> cp.Expression:
 def rotated_cone(p: cp.Expression, q: cp.Expression, a: cp.Expression, b: cp.Expression) -> cp.Constraint:
     """p² + q² ≤ a·b, entry by entry, as one constraint."""
     return cp.SOC(flat(a + b), cp.vstack([flat(2 * p), flat(2 * q), flat(a - b)]), axis=0)
+
+
+def within_polygon(p: cp.Expression, q: cp.Expression, radius: cp.Expression, sides: int) -> cp.Constraint:
+    """A regular polygon inside the circle, with corners on the axes; `sides` is a multiple of four."""
+    normal = (2 * np.arange(sides // 4) + 1) * np.pi / sides
+    reach = np.column_stack([np.cos(normal), np.sin(normal)]) @ cp.abs(cp.vstack([flat(p), flat(q)]))
+    return reach <= np.full((len(normal), 1), np.cos(np.pi / sides)) @ cp.vstack([flat(radius)])
 
 
 def current_cone(

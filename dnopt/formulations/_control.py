@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
-from dnopt.errors import InputError, require, require_buses
+from dnopt.errors import InputError, listing, require, require_ids
 from dnopt.grid.network import Network
-from dnopt.grid.tree import per_unit
+from dnopt.grid.tree import Tree, per_unit
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,14 @@ class Probe(Control):
     """A control that is held at zero, there only to learn the price of power at its buses."""
 
 
+@dataclass(frozen=True, eq=False)
+class Rerating(Control):
+    """Other ampacities: for each of `lines`, an affine `squared_ratio` of its ampacity to the network's."""
+
+    lines: Sequence[Hashable] = ()
+    squared_ratio: Any = None
+
+
 class Withdrawals:
     """A formulation's input in per unit: `fixed` at every bus, and `control` (p above q) at `rows`."""
 
@@ -44,7 +52,9 @@ class Withdrawals:
         self.tree, self.fixed = tree, fixed = per_unit(net, p_mw, q_mvar)
         self.constraints = [constraint for control in controls for constraint in control.constraints]
         for control in controls:
-            require_buses("the first argument of a Control", control.buses)
+            require_ids("the first argument of a Control", control.buses)
+        #: The branches whose ampacity is a decision, and every branch's squared ratio if there are any.
+        self.rerated, self.squared_rating = _ratings(tree, controls)
         # An idle control at a source spares every formulation the case of having none.
         controls = [one for one in controls if len(one.buses)] or [Control([next(iter(tree.net.sources))])]
         rows = np.concatenate([tree.rows(control.buses, "a Control") for control in controls])
@@ -81,10 +91,34 @@ class Withdrawals:
     def total(self, control: np.ndarray) -> np.ndarray:
         return self.fixed + self._spread @ control
 
+    def rating_value(self) -> np.ndarray:
+        """The present squared ratio of each branch's ampacity; one unless they all have a value."""
+        value = self.squared_rating.value if len(self.rerated) else None
+        return np.ones(self.tree.n_buses) if value is None else value
+
+    def rerated_tree(self) -> Tree:
+        return self.tree.rerated(np.sqrt(self.rating_value())) if len(self.rerated) else self.tree
+
 
 def selection(rows: np.ndarray, n_rows: int) -> sparse.csr_array:
     """The matrix that picks `rows`; its transpose puts them back."""
     return sparse.csr_array((np.ones(len(rows)), (np.arange(len(rows)), rows)), shape=(len(rows), n_rows))
+
+
+def _ratings(tree: Tree, controls: Sequence[Control]) -> tuple[np.ndarray, Any]:
+    ratings = [one for one in controls if isinstance(one, Rerating) and len(one.lines)]
+    if not ratings:
+        return np.empty(0, dtype=int), None
+    lines = [line for one in ratings for line in one.lines]
+    rated = np.flatnonzero(np.isfinite(tree.max_i_a))
+    row_of = dict(zip(tree.net.lines.index[tree.topology.line[rated]], rated, strict=True))
+    if unknown := [line for line in lines if line not in row_of]:
+        raise InputError(
+            f"cannot reinforce {listing('line', unknown)}: not closed and rated in this network."
+        )
+    require(len(set(lines)) == len(lines), "a line is reinforced by two controls.")
+    rows = np.array([row_of[line] for line in lines])
+    return rows, 1 + selection(rows, tree.n_buses).T @ (cp.hstack([one.squared_ratio for one in ratings]) - 1)
 
 
 def _shaped(control: Control, name: str, n_snapshots: int) -> cp.Expression:

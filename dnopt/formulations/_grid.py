@@ -28,6 +28,8 @@ class Grid(ABC):
     constraints: list[cp.Constraint]
     loss_mw: cp.Expression
     _approximate = False
+    #: Whether the model is built around a point that no solve has given.
+    _guessing = False
 
     def __init__(self, withdrawals: Withdrawals) -> None:
         self._withdrawals, self._tree = withdrawals, withdrawals.tree
@@ -35,6 +37,11 @@ class Grid(ABC):
     @property
     def import_mw(self) -> cp.Expression:
         return self._tree.base_mva * self._withdrawals.total_p + self.loss_mw
+
+    @property
+    def _affine_loss_mw(self) -> cp.Expression:
+        """Equal to `loss_mw`, with the same slope, once the solution stands."""
+        return self.loss_mw
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
         """After a solve: True if the solution stands. If False, build the problem again and solve it.
@@ -52,4 +59,5 @@ class Grid(ABC):
 
     def _ac_flow(self) -> PowerFlow:
         """The AC power flow at the controls' values."""
-        return PowerFlow(self._tree, self._withdrawals.total(self._withdrawals.control_value()))
+        withdrawals = self._withdrawals
+        return PowerFlow(withdrawals.rerated_tree(), withdrawals.total(withdrawals.control_value()))

@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.formulations._branch_flow import BranchFlow, flat, scaled
+from dnopt.formulations._branch_flow import BranchFlow, scaled, within_polygon
 from dnopt.formulations._control import Control, Withdrawals
 from dnopt.formulations._grid import Grid
 from dnopt.grid.network import Network
@@ -34,19 +34,14 @@ class _LinDistFlow(BranchFlow):
         super().__init__(withdrawals)
         self.state_physics(cp.Constant(np.zeros(self.shape)))
         self.constraints += self.upper_voltage_limit(self.v)
-        if len(rated := self.rated):
+        if len(withdrawals.rerated):
+            self.constraints += self.ampacity_cones()
+        elif len(rated := self.rated):
             for flow, v, i_max in self.ends():
                 p, q = (scaled(1 / i_max[rated], part[rated]) for part in flow)
                 # (1 + v)/2 is the tangent of √v at no load.
-                self.constraints.append(_within_polygon(p, q, (1 + v[rated]) / 2))
+                self.constraints.append(within_polygon(p, q, (1 + v[rated]) / 2, _SIDES))
 
     def _squared_current(self) -> np.ndarray:
         """The model has no currents, so these are the ones that its flows imply."""
         return (self.series.p.value**2 + self.series.q.value**2) / self.v_top.value
-
-
-def _within_polygon(p: cp.Expression, q: cp.Expression, radius: cp.Expression) -> cp.Constraint:
-    """A regular polygon inside the circle, with corners on the axes."""
-    normal = (2 * np.arange(_SIDES // 4) + 1) * np.pi / _SIDES
-    reach = np.column_stack([np.cos(normal), np.sin(normal)]) @ cp.abs(cp.vstack([flat(p), flat(q)]))
-    return reach <= np.full((len(normal), 1), np.cos(np.pi / _SIDES)) @ cp.vstack([flat(radius)])

@@ -23,18 +23,24 @@ from dnopt.grid.tree import Tree
 _NUDGE = 1e-6
 _NEGLIGIBLE = 1e-3
 _TYPICAL_USE = 0.1
+_CELLS_AT_ONCE = 20_000
 
 Pairs = dict[int, tuple[np.ndarray, ...]]
 
 
 def local_limits(
-    flow: PowerFlow, rows: np.ndarray, step: Step, watched: np.ndarray, stiffness: np.ndarray
+    flow: PowerFlow,
+    rows: np.ndarray,
+    step: Step,
+    watched: np.ndarray,
+    stiffness: np.ndarray,
+    rating: cp.Expression | None,
 ) -> list[cp.Constraint]:
     """The limits marked in `watched` (limit, bus, snapshot), around `flow`, for controls at `rows`.
 
     Each argument of a limit is its value, its slope and the effect of the losses that the step adds. That
     last, convex term, times each snapshot's `stiffness`, keeps the rounds from oscillating
-    when a limit is worth more than the losses.
+    when a limit is worth more than the losses. `rating` multiplies the squared ampacities.
     """
     columns = np.flatnonzero(watched.any(axis=(0, 1)))
     if not len(columns):
@@ -61,8 +67,13 @@ def local_limits(
             constraints += [
                 share >= cp.vstack([p_back, q_back]),
                 share >= cp.vstack([p_forth + more_p, q_forth + more_q]),
-                cp.SOC(linear[4] - less_vm, share, axis=0),
             ]
+            vm, vm_now = linear[4] - less_vm, values[limit][4]
+            if rating is None:
+                constraints.append(cp.SOC(vm, share, axis=0))
+            else:
+                squared_vm = cp.multiply(2 * vm_now, vm) - vm_now**2
+                constraints.append(rotated_cone(share[0], share[1], rating[bus], squared_vm))
     return constraints
 
 
@@ -101,17 +112,20 @@ def _linearised(
     """Each limit's arguments (argument, pair), and their slopes (argument, direction, pair)."""
     s, voltage = flow._s[:, columns], flow._voltage[:, columns]
 
-    def arguments(row: int, nudge: complex) -> dict[int, np.ndarray]:
-        nudged = s.copy()
-        nudged[row] += nudge
-        envelope = Envelope(PowerFlow(flow._tree, nudged, start=voltage))
-        return {limit: envelope.arguments(limit, *pair) for limit, pair in pairs.items()}
+    nudges = np.zeros((1 + 2 * len(rows), len(s), 1), dtype=complex)
+    nudges[1 + np.arange(2 * len(rows)), np.tile(rows, 2), 0] = np.repeat([_NUDGE, 1j * _NUDGE], len(rows))
 
-    values = arguments(0, 0)
-    nudged = [arguments(row, unit * _NUDGE) for unit in (1, 1j) for row in rows]
-    slopes = {
-        limit: np.stack([one[limit] - values[limit] for one in nudged], axis=1) / _NUDGE for limit in pairs
-    }
+    def arguments(some: np.ndarray) -> dict[int, np.ndarray]:
+        """Several nudges side by side, as further snapshots."""
+        envelope = Envelope(PowerFlow(flow._tree, np.hstack(s + some), start=np.tile(voltage, len(some))))
+        shift = len(columns) * np.arange(len(some))[:, None]
+        return {limit: envelope.arguments(limit, bus, at + shift) for limit, (bus, at) in pairs.items()}
+
+    at_once = max(1, _CELLS_AT_ONCE // s.size)
+    parts = [arguments(nudges[first : first + at_once]) for first in range(0, len(nudges), at_once)]
+    found = {limit: np.concatenate([part[limit] for part in parts], axis=1) for limit in pairs}
+    values = {limit: one[:, 0] for limit, one in found.items()}
+    slopes = {limit: (one[:, 1:] - one[:, :1]) / _NUDGE for limit, one in found.items()}
     return values, slopes
 
 

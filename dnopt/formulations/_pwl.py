@@ -110,9 +110,12 @@ class _PiecewiseLinear(BranchFlow):
         stride = max(1, 2 * segments // _FIRST_CHORDS) if lazy else 1
         for square in self._series_squares:
             self._open(square, self._entries(tree.z != 0), stride)
-        for s, v_end, i_max, squares in zip(
-            ends, (v_top, v), (tree.i_max_top, tree.i_max_bottom), self._end_squares, strict=True
-        ):
+        # Chords cannot hold an ampacity that is a decision; cones do.
+        self._by_cones = bool(len(withdrawals.rerated))
+        self._i_max = [
+            i_max + (np.inf if self._by_cones else 0) for i_max in (tree.i_max_top, tree.i_max_bottom)
+        ]
+        for s, v_end, i_max, squares in zip(ends, (v_top, v), self._i_max, self._end_squares, strict=True):
             for square in squares:
                 self._open(square, self._entries(np.abs(s) > _NEAR_AMPACITY * i_max * np.sqrt(v_end)), stride)
         self._lazy = True
@@ -125,7 +128,7 @@ class _PiecewiseLinear(BranchFlow):
         lacking: list[tuple[_Square, np.ndarray, np.ndarray]] = []
         for square, flow in zip(self._series_squares, _values(self.series), strict=True):
             lacking.append((square, flow, square.lacks_chord(flow) & self._entries(self._tree.z != 0)))
-        for (power, v, i_max), squares in zip(self.ends(), self._end_squares, strict=True):
+        for (power, v, _), i_max, squares in zip(self.ends(), self._i_max, self._end_squares, strict=True):
             pairs = list(zip(squares, _values(power), strict=True))
             over = sum(square.value(flow) for square, flow in pairs) > (i_max**2 * v.value).ravel("F")
             lacking += [(square, flow, over & square.lacks_chord(flow)) for square, flow in pairs]
@@ -143,7 +146,7 @@ class _PiecewiseLinear(BranchFlow):
         if not self._lazy:
             return False
         self._lazy = False
-        reachable = self._controlled & self._entries(np.isfinite(self._tree.max_i_a))
+        reachable = self._controlled & self._entries(np.isfinite(self._tree.max_i_a) & (not self._by_cones))
         for squares in self._end_squares:
             for square in squares:
                 self._open(square, reachable, stride=1)
@@ -164,6 +167,8 @@ class _PiecewiseLinear(BranchFlow):
         squared, chords = self._sum_of_squares(self._series_squares, self.series)
         self.state_physics(cp.multiply(1 / self._divisor, squared))
         self.constraints += [*chords, *self.upper_voltage_limit(self.v)]
+        if self._by_cones:
+            self.constraints += self.ampacity_cones()
         for (power, v, i_max), squares in zip(self.ends(), self._end_squares, strict=True):
             entries = np.union1d(*(square.chords[:, 0] for square in squares))
             if len(entries):

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dnopt.errors import SolveError, listing
 from dnopt.formulations._control import Control, Withdrawals
-from dnopt.formulations._envelope import LIMITS, excess_where_near
+from dnopt.formulations._envelope import BOTTOM_AMPACITY, LIMITS, TOP_AMPACITY, excess_where_near
 from dnopt.formulations._grid import Claim, Grid
 from dnopt.formulations._local_limits import local_limits
 from dnopt.formulations._step import Segments, Step
@@ -20,6 +20,7 @@ _NEAR, _BROKEN, _OVERSHOOT = -0.02, 1e-6, 1.0
 # The curvature is trusted to this share at best, even where its error happens to cancel.
 _CURVATURE_ERROR = 0.01
 _MOST_HALVINGS = 60
+_PEAKS = 4
 # Too much curvature can hide a feasible point; these shares of it are tried before giving up.
 _SOFTENINGS = (0.5, 0.1, 0.0)
 
@@ -50,7 +51,8 @@ class _Reduced(Grid):
         self._limits_per_round = 1
         self._stiffness, self._softenings = np.ones(withdrawals.fixed.shape[1]), iter(_SOFTENINGS)
         start = withdrawals.control_value()
-        self._origin = np.zeros_like(start)
+        self._origin, self._guessing = np.zeros_like(start), not start.any()
+        self._rate()
         self._move_towards(start, None, np.inf)
         self._before = self._flow
         self._claimed_loss = self._flow.loss_mw
@@ -59,8 +61,13 @@ class _Reduced(Grid):
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
         self._before, self._claimed_loss = self._flow, self.loss_mw.value
+        self._guessing = False
         curved = (self._curvature * self._flow_step.value**2).sum(axis=0)
         sloped = self._claimed_loss - self._stiffness * curved
+        if len(self._withdrawals.rerated):
+            # Where the step began is judged by the new ampacities too.
+            self._rate()
+            self._worst_excess = excess_where_near(self._flow._on(self._rated_tree)).max(axis=(0, 1))
         arrived = self._move_towards(
             self._withdrawals.control_value(),
             self._flow._voltage,
@@ -82,6 +89,13 @@ class _Reduced(Grid):
         self._limits_per_round *= 2
         self._build()
         return False
+
+    @property
+    def _affine_loss_mw(self) -> cp.Expression:
+        return self._tangent
+
+    def _rate(self) -> None:
+        self._rated_tree, self._rating = self._withdrawals.rerated_tree(), self._withdrawals.rating_value()
 
     def _recover(self, status: str) -> bool:
         if status == "unbounded":
@@ -111,7 +125,7 @@ class _Reduced(Grid):
         """
         arrived = np.ones(target.shape[1], dtype=bool)
         for _ in range(_MOST_HALVINGS):
-            flow = PowerFlow(self._tree, self._withdrawals.total(target), start=voltage)
+            flow = PowerFlow(self._rated_tree, self._withdrawals.total(target), start=voltage)
             excess = excess_where_near(flow)
             self._watch(excess)
             worst = excess.max(axis=(0, 1))
@@ -132,6 +146,7 @@ class _Reduced(Grid):
 
     def _watch(self, excess: np.ndarray) -> None:
         """Add each snapshot's worst few limits of each kind: lines in a row break theirs together."""
+        self._watch_rerated(excess)
         limit, snapshot = np.nonzero((excess > _NEAR).any(axis=1))
         candidates = excess[limit, :, snapshot]
         # Unless something is broken, only the very nearest is of interest.
@@ -140,6 +155,14 @@ class _Reduced(Grid):
         pair, rank = np.nonzero(np.take_along_axis(candidates, worst, axis=1) > threshold)
         self._watched[limit[pair], worst[pair, rank], snapshot[pair]] = True
 
+    def _watch_rerated(self, excess: np.ndarray) -> None:
+        """Add the worst few snapshots of each line whose ampacity is a decision: they set it."""
+        rows = self._withdrawals.rerated
+        for limit in (TOP_AMPACITY, BOTTOM_AMPACITY):
+            worst = np.argsort(-excess[limit, rows], axis=1)[:, : _PEAKS * self._limits_per_round]
+            line, rank = np.nonzero(np.take_along_axis(excess[limit, rows], worst, axis=1) > _NEAR)
+            self._watched[limit, rows[line], worst[line, rank]] = True
+
     def _build(self) -> None:
         tree, flow, rows = self._tree, self._flow, self._withdrawals.rows
         step = Step(self._withdrawals, self._segments, self._origin)
@@ -147,13 +170,14 @@ class _Reduced(Grid):
         curvature = self._segments.sum @ (tree.base_mva * np.maximum(tree.r, 0) / np.abs(flow._voltage) ** 2)
         self._curvature, self._flow_step = np.vstack([curvature] * 2), step.flow
         curved = cp.multiply(self._stiffness * self._curvature, cp.square(step.flow))
-        self.loss_mw = (
-            flow.loss_mw + cp.sum(cp.multiply(slope, step.control), axis=0) + cp.sum(curved, axis=0)
-        )
+        self._tangent = flow.loss_mw + cp.sum(cp.multiply(slope, step.control), axis=0)
+        self.loss_mw = self._tangent + cp.sum(curved, axis=0)
+        rating = self._withdrawals.squared_rating
+        rating = None if rating is None else cp.multiply(1 / self._rating, rating)
         self.constraints = [
             *self._withdrawals.constraints,
             step.constraint,
-            *local_limits(flow, rows, step, self._watched, self._stiffness),
+            *local_limits(flow, rows, step, self._watched, self._stiffness, rating),
         ]
 
     def _ac_flow(self) -> PowerFlow:

@@ -22,9 +22,7 @@ def socp(
     Where an upper voltage limit or a reverse flow binds, it can invent losses to meet the limit.
     """
     grid = relaxed_physics(Withdrawals(net, p_mw, q_mvar, controls))
-    grid.constraints += grid.upper_voltage_limit(grid.v)
-    for flow, v, i_max in grid.ends():
-        grid.constraints += grid.ampacity_cone(flow, v, i_max)
+    grid.constraints += [*grid.upper_voltage_limit(grid.v), *grid.ampacity_cones()]
     return grid
 
 

@@ -1,5 +1,6 @@
 """AC power flow for many snapshots at once, and its sensitivities."""
 
+import copy
 import warnings
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
@@ -65,8 +66,7 @@ class PowerFlow:
     def loss_mw(self) -> np.ndarray:
         """Active power lost in lines, transformers and shunts, (snapshot,)."""
         tree = self._tree
-        loss = tree.r * np.abs(self._series_current) ** 2 + tree.y.real * np.abs(self._voltage) ** 2
-        return loss.sum(axis=0) * tree.base_mva
+        return (self._series_loss_mw + tree.base_mva * tree.y.real * np.abs(self._voltage) ** 2).sum(axis=0)
 
     @property
     def import_mw(self) -> np.ndarray:
@@ -111,6 +111,12 @@ class PowerFlow:
         part.converged = self.converged[chosen]
         return part
 
+    def _on(self, rerated: Tree) -> "PowerFlow":
+        """The same flow, on a tree that differs in its limits alone."""
+        flow = copy.copy(self)
+        flow._tree = rerated
+        return flow
+
     def _require_converged(self, what: str) -> "PowerFlow":
         if not self.converged.all():
             raise SolveError(
@@ -139,6 +145,10 @@ class PowerFlow:
     @cached_property
     def _series_current(self) -> np.ndarray:
         return series_current(self._tree, self._s, self._voltage)
+
+    @property
+    def _series_loss_mw(self) -> np.ndarray:
+        return self._tree.base_mva * self._tree.r * np.abs(self._series_current) ** 2
 
     @property
     def _branch_a(self) -> np.ndarray:

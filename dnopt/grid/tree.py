@@ -1,5 +1,6 @@
 """The network in per unit, as the power flow and the formulations see it."""
 
+import copy
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -63,6 +64,17 @@ class Tree:
         self.max_i_a = of_branch(lines.max_i_a, np.inf)[:, None]
         self.i_max_top, self.i_max_bottom = self.max_i_a / self.base_a_top, self.max_i_a / self.base_a_bottom
 
+    def rerated(self, factor: np.ndarray) -> "Tree":
+        """A copy with the ampacity of each branch multiplied."""
+        tree, fed = copy.copy(self), ~self.topology.is_source
+        for name in ("max_i_a", "i_max_top", "i_max_bottom"):
+            setattr(tree, name, getattr(self, name) * factor[:, None])
+        max_i_a = self.net.lines.max_i_a.to_numpy(copy=True)
+        max_i_a[self.topology.line[fed]] = tree.max_i_a[fed, 0]
+        tree.net = copy.copy(self.net)
+        tree.net.lines = self.net.lines.assign(max_i_a=max_i_a)
+        return tree
+
     def at_top(self, voltage: Any) -> Any:
         """A voltage, or its square, at the top of each branch; takes arrays and CVXPY expressions."""
         return self.topology.to_parent @ voltage + np.broadcast_to(self.is_source * 1.0, voltage.shape)
@@ -95,9 +107,13 @@ def per_unit(net: Network, p_mw: ArrayLike | None, q_mvar: ArrayLike | None) -> 
 def _base_mva(net: Network, s_mva: np.ndarray) -> float:
     """The feeder's typical load; for a nearly empty feeder, a share of what its lines could carry."""
     unit = Tree(net, 1.0)
-    weakest = np.abs(unit.topology.path_sum(unit.z)).max()
+    reach = np.abs(unit.topology.path_sum(unit.z))
     load = float(np.median(np.abs(s_mva).sum(axis=0)))
-    return float(np.clip(load, 0.005 / weakest, 1 / weakest)) if weakest > 0 else load or 1.0
+    if not reach.any():
+        return load or 1.0
+    # An idle bus behind a large impedance, such as a small battery's, says nothing of the load.
+    loaded = reach[s_mva.any(axis=1)].max(initial=0) or reach.max()
+    return float(np.clip(load, 0.005 / reach.max(), 1 / loaded))
 
 
 def _snapshots(net: Network, given: ArrayLike | None, column: str) -> np.ndarray:

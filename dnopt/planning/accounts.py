@@ -1,61 +1,92 @@
 """From a search's outcome to the tables and totals of a plan."""
 
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
 from importlib import metadata
+from itertools import count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dnopt.assets.reinforcement import LINE_COLUMNS, CandidateLines, Reinforcement
 from dnopt.grid.network import Network
+from dnopt.planning.investment import Choices, Design
 from dnopt.planning.prices import Prices
 from dnopt.results.check import plain_id, worst_of
 from dnopt.results.dispatch import Dispatch
-from dnopt.results.plan import HISTORY_COLUMNS, STORAGE_COLUMNS, Allocation, Costs, Energy
+from dnopt.results.plan import HISTORY_COLUMNS, STORAGE_COLUMNS, UNSERVED_COLUMNS, Allocation, Costs, Energy
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Search
-from dnopt.solving.master import Point
 
 _PACKAGES = ("dnopt", "cvxpy", "clarabel", "highspy", "numpy", "scipy")
 
 
-def allocation(
-    candidates: Sequence[Hashable], point: Point | None, days: Sequence[Dispatch], prices: Prices
-) -> Allocation:
-    rows = []
-    if point is not None:
-        power_kva, energy_kwh = 1e3 * point.sizes.reshape(2, -1)
-        rows = [
-            (plain_id(candidates[at]), power_kva[at], energy_kwh[at])
-            for at, built in enumerate(point.built)
-            if built
-        ]
+def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], prices: Prices) -> Allocation:
+    sized = zip(choices.candidates, *1e3 * design.storage, strict=True)
+    units = [(plain_id(bus), power_kva, energy_kwh) for bus, power_kva, energy_kwh in sized if power_kva]
+    lines = pd.DataFrame([], columns=LINE_COLUMNS)
+    if choices.lines and design.lines.any():
+        lines = choices.lines.table(design.lines, design.ratio)
+        lines = lines.assign(**{name: lines[name].map(plain_id) for name in LINE_COLUMNS[:3]})
     error_mwh = np.array([day._mwh_a_year(np.abs(day.error_mw)) for day in days])
     discount = np.array([prices._discount(day.year) for day in days])
     costs = Costs(
-        investment=point.cost if point is not None and rows else 0.0,
+        investment=choices.cost(design),
+        reinforcement=float(lines.cost.sum()),
         imbalance=float(prices.imbalance_per_mwh * error_mwh @ discount),
         imbalance_undiscounted=float(prices.imbalance_per_mwh * error_mwh.sum()),
     )
     totals = {
         f"{name}h": sum(day._mwh_a_year(getattr(day, name)) for day in days)
-        for name in ("loss_mw", "import_mw", "curtailed_mw", "curtailed_mvar", "excess_error_mw")
+        for name in (
+            "loss_mw",
+            "storage_loss_mw",
+            "import_mw",
+            "curtailed_mw",
+            "curtailed_mvar",
+            "excess_error_mw",
+        )
     }
     energy = Energy(dispatch_error_mwh=float(error_mwh.sum()), **totals)
-    return Allocation(
-        pd.DataFrame(rows, columns=STORAGE_COLUMNS), costs, energy, worst_of(day.check for day in days)
-    )
+    storage, check = pd.DataFrame(units, columns=STORAGE_COLUMNS), worst_of(day.check for day in days)
+    return Allocation(storage, lines, costs, energy, _unserved(days), check)
 
 
-def history_table(blocks: Sequence[Search]) -> pd.DataFrame:
-    """`seconds` counts from the start of each block."""
-    rows = [
-        (block, iteration, *bounds)
-        for block, search in enumerate(blocks, 1)
-        for iteration, bounds in enumerate(search.history, 1)
-    ]
+def _unserved(days: Sequence[Dispatch]) -> pd.DataFrame:
+    totals: dict[tuple, np.ndarray] = defaultdict(lambda: np.zeros(2))
+    for one in (one for day in days for one in day.shortfalls):
+        totals[one.limit, one.element] += (one.mwh, one.mvarh)
+    rows = sorted(((*cause, *energy) for cause, energy in totals.items()), key=lambda row: -sum(row[2:]))
+    return pd.DataFrame(rows, columns=UNSERVED_COLUMNS)
+
+
+def history_table(stages: Mapping[str, Sequence[Search]]) -> pd.DataFrame:
+    """Iterations and seconds count from the start of each stage, through all its runs."""
+    rows = []
+    for position, (stage, runs) in enumerate(stages.items()):
+        iterations, earlier_s = count(1), 0.0
+        for search in runs:
+            block = 2 if position else 1
+            rows += [
+                (block, stage, next(iterations), low, up, earlier_s + s) for low, up, s in search.history
+            ]
+            earlier_s += search.history[-1][2] if search.history else 0.0
     return pd.DataFrame(rows, columns=HISTORY_COLUMNS)
+
+
+def reinforcement_inputs(reinforcement: Reinforcement, lines: CandidateLines) -> dict[str, Any]:
+    assert reinforcement.conductors is not None
+    conductors = reinforcement.conductors.to_csv(lineterminator="\n")
+    return {
+        "lines": [plain_id(line) for line in lines.ids],
+        "fixed_cost_per_km": {
+            str(kind): float(cost) for kind, cost in reinforcement.fixed_cost_per_km.items()
+        },
+        "circuits": int(reinforcement.circuits),
+        "conductors_sha256": hashlib.sha256(conductors.encode()).hexdigest(),
+    }
 
 
 def provenance(net: Network, scenarios: Scenarios, candidates: Sequence[Hashable]) -> dict[str, Any]:

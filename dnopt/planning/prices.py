@@ -9,18 +9,20 @@ from dnopt.errors import require, require_number
 class Prices:
     """The defaults are those of Yi 2023, section 3.7.
 
-    `imbalance_per_mwh` is money paid for dispatch error. The two weights only steer the second block, and
-    no cost includes them. Year y, counted from 1, is discounted by (1 + `discount_rate`)^-y.
+    `imbalance_per_mwh` is money paid for dispatch error. The weights only steer the search, and no cost
+    includes them; that of the offset profile is a stand-in. Year y, counted from 1, is discounted by
+    (1 + `discount_rate`)^-y.
     """
 
     imbalance_per_mwh: float = 897.0
     loss_weight_per_mwh: float = 6000.0
     unserved_weight_per_mwh: float = 100_000.0
+    offset_weight_per_mwh: float = 10.0
     discount_rate: float = 0.07
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            require_number(name, value, positive=name != "discount_rate")
+            require_number(name, value, positive=name not in ("discount_rate", "offset_weight_per_mwh"))
         require(self.discount_rate < 1, "discount_rate is a share: write 0.07 for 7%.")
         require(
             self.unserved_weight_per_mwh >= 2 * max(self.imbalance_per_mwh, self.loss_weight_per_mwh),

@@ -75,23 +75,36 @@ def current_error_a(flow: PowerFlow, claim: Claim) -> np.ndarray:
 
 def ac_check(flow: PowerFlow, claim: Claim | None) -> Check:
     """Without a claim, as for a schedule made with no network model, the errors are NaN."""
-    tree, vm_pu = flow._tree, flow.vm_pu
-    claim = claim or Claim(*(np.full_like(like, np.nan) for like in (vm_pu, vm_pu, flow.loss_mw)))
-    voltage_error = _largest(np.sqrt(np.maximum(claim.v, 0)) * tree.no_load_pu - vm_pu)
-    loss_error = _largest(claim.loss_mw - flow.loss_mw)
-    load_mva = tree.base_mva * max(1.0, float(np.abs(flow._s).sum(axis=0).max()))
-    converged, violations = bool(flow.converged.all()), _violations(flow)
-    return Check(
+    vm_pu, converged, violations = flow.vm_pu, bool(flow.converged.all()), _violations(flow)
+    limits = Check(
         converged=converged,
-        exact=voltage_error <= _VOLTAGE_TOLERANCE_PU and loss_error <= _LOSS_TOLERANCE * load_mva,
+        exact=False,
         within_limits=converged and not violations,
-        max_current_error_a=_largest(current_error_a(flow, claim)),
-        max_voltage_error_pu=voltage_error,
-        max_loss_error_mw=loss_error,
+        max_current_error_a=np.nan,
+        max_voltage_error_pu=np.nan,
+        max_loss_error_mw=np.nan,
         min_vm_pu=float(vm_pu.min()),
         max_vm_pu=float(vm_pu.max()),
         max_loading_percent=_largest(flow.loading_percent),
         violations=violations,
+    )
+    return with_errors_of(limits, flow, claim)
+
+
+def with_errors_of(check: Check, flow: PowerFlow, claim: Claim | None) -> Check:
+    """The check, with how far a model's claim is from the power flow of the network that it modelled."""
+    if claim is None:
+        return check
+    tree = flow._tree
+    voltage_error = _largest(np.sqrt(np.maximum(claim.v, 0)) * tree.no_load_pu - flow.vm_pu)
+    loss_error = _largest(claim.loss_mw - flow.loss_mw)
+    load_mva = tree.base_mva * max(1.0, float(np.abs(flow._s).sum(axis=0).max()))
+    return replace(
+        check,
+        exact=voltage_error <= _VOLTAGE_TOLERANCE_PU and loss_error <= _LOSS_TOLERANCE * load_mva,
+        max_current_error_a=_largest(current_error_a(flow, claim)),
+        max_voltage_error_pu=voltage_error,
+        max_loss_error_mw=loss_error,
     )
 
 

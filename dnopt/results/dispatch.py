@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import PlainSerializer, PlainValidator
 
 from dnopt.results.check import Check
+from dnopt.results.stress import Shortfall
 
 Array = Annotated[
     np.ndarray,
@@ -21,7 +22,9 @@ class Dispatch:
 
     `prosumption_mw` is load less generation, before curtailment. `curtailed_mw` is the load plus the
     generation given up, and `curtailed_mvar` the same in reactive power. `allowed_error_mw` is the dispatch
-    error that the first block left, or None if the error is priced instead.
+    error that the first block left, or None if the error is priced instead. `loss_mw` includes
+    `storage_loss_mw`, and the storage's power is that of its cells, behind those losses. `offset_mw` is
+    (step,). `shortfalls` has a year's unserved energy by its cause.
     """
 
     name: str
@@ -32,12 +35,15 @@ class Dispatch:
     prosumption_mw: Array
     import_mw: Array
     loss_mw: Array
+    storage_loss_mw: Array
     curtailed_mw: Array
     curtailed_mvar: Array
     storage_p_mw: Array
     storage_q_mvar: Array
+    offset_mw: Array
     allowed_error_mw: Array | None
     check: Check
+    shortfalls: tuple[Shortfall, ...]
 
     @property
     def forecast_mw(self) -> np.ndarray:
@@ -46,8 +52,8 @@ class Dispatch:
 
     @property
     def plan_mw(self) -> np.ndarray:
-        """The day-ahead plan: the expected import, storage apart (Yi 2023, eq. 3.9e), (step,)."""
-        return self.probability @ (self.import_mw - self.storage_p_mw.sum(axis=0))
+        """The day-ahead plan: the expected import, storage apart, plus the offset (eq. 2.7), (step,)."""
+        return self.probability @ (self.import_mw - self.storage_p_mw.sum(axis=0)) + self.offset_mw
 
     @property
     def error_mw(self) -> np.ndarray:

@@ -12,11 +12,15 @@ import pandas as pd
 from pydantic import ConfigDict, PlainSerializer, PlainValidator, TypeAdapter, ValidationError
 
 from dnopt._files import write_atomically
+from dnopt.assets.reinforcement import LINE_COLUMNS, reinforced
 from dnopt.errors import InputError, require
-from dnopt.results.check import Check
-from dnopt.results.dispatch import Dispatch
+from dnopt.grid.network import Network, checked
+from dnopt.results.check import Check, plain_id
+from dnopt.results.dispatch import Array, Dispatch
 
 _FORMAT = 1
+_MOST_CAUSES = 3
+_SHOWN_MWH = 0.05
 _STATUS_IN_WORDS = {
     "optimal": "Optimal",
     "time_limit": "Stopped by the time limit: the best plan so far",
@@ -24,7 +28,8 @@ _STATUS_IN_WORDS = {
     "stalled": "The search stalled: the best plan so far",
 }
 STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
-HISTORY_COLUMNS = ["block", "iteration", "lower", "upper", "seconds"]
+HISTORY_COLUMNS = ["block", "stage", "iteration", "lower", "upper", "seconds"]
+UNSERVED_COLUMNS = ["limit", "element", "mwh", "mvarh"]
 
 
 def _stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer]:
@@ -39,14 +44,17 @@ def _stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer
 
 
 StorageTable = Annotated[pd.DataFrame, *_stored_as_rows(STORAGE_COLUMNS)]
+LineTable = Annotated[pd.DataFrame, *_stored_as_rows(LINE_COLUMNS)]
+UnservedTable = Annotated[pd.DataFrame, *_stored_as_rows(UNSERVED_COLUMNS)]
 HistoryTable = Annotated[pd.DataFrame, *_stored_as_rows(HISTORY_COLUMNS)]
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Money: the investment, and what the dispatch error costs over the horizon."""
+    """Money: the investment, its part for lines, and what the dispatch error costs over the horizon."""
 
     investment: float
+    reinforcement: float
     imbalance: float
     imbalance_undiscounted: float
 
@@ -61,10 +69,11 @@ class Costs:
 
 @dataclass(frozen=True)
 class Energy:
-    """Expected totals over the horizon, by AC power flow."""
+    """Expected totals over the horizon, by AC power flow. `loss_mwh` includes `storage_loss_mwh`."""
 
     dispatch_error_mwh: float
     loss_mwh: float
+    storage_loss_mwh: float
     import_mwh: float
     curtailed_mwh: float
     curtailed_mvarh: float
@@ -78,18 +87,54 @@ class Energy:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Allocation:
-    """Storage (`bus`, `power_kva`, `energy_kwh`), and how the network runs with it."""
+    """Storage (`bus`, `power_kva`, `energy_kwh`), reinforced lines, and how the network runs with them.
+
+    `lines` has each line's new `max_i_a`, `r_ohm`, `x_ohm` and `b_us`, the nearest standard `conductor` at
+    or above that ampacity, and its `cost`. `unserved` has the unserved energy by the limit that causes it.
+    """
 
     storage: StorageTable
+    lines: LineTable
     costs: Costs
     energy: Energy
+    unserved: UnservedTable
     check: Check
 
+    def apply(self, net: Network) -> Network:
+        """A copy of the network with the reinforced lines. Storage is no part of a network."""
+        net = checked(net)
+        ids = {
+            tuple(map(plain_id, ends)): ends[0]
+            for ends in net.lines[["from_bus", "to_bus"]].itertuples(name=None)
+        }
+        wanted = list(self.lines[LINE_COLUMNS[:3]].itertuples(index=False, name=None))
+        for line, start, end in wanted:
+            require((line, start, end) in ids, f"the network has no line {line} from bus {start} to {end}.")
+        return reinforced(net, self.lines.assign(line=pd.Series([ids[one] for one in wanted], dtype=object)))
+
     def __repr__(self) -> str:
-        storage = self.storage.round(1).to_string(index=False) if len(self.storage) else "No storage"
-        return (
-            f"{storage}\n{self._figures().to_string(float_format='{:,.1f}'.format)}\nAC check: {self.check}"
-        )
+        return self._as_text(self._figures(), [f"AC check: {self.check}.", *self._causes()])
+
+    def _as_text(self, figures: pd.Series | pd.DataFrame, notes: list[str]) -> str:
+        number = "{:,.1f}".format
+        tables = [table.to_string(index=False, float_format=number) for table in self._built()]
+        return "\n\n".join([*(tables or ["No storage"]), figures.to_string(float_format=number), *notes])
+
+    def _built(self) -> list[pd.DataFrame]:
+        lines = self.lines.drop(columns=["r_ohm", "x_ohm", "b_us"])
+        return [table for table in (self.storage, lines) if len(table)]
+
+    def _causes(self) -> list[str]:
+        causes = [
+            f"{mwh:,.1f} MWh "
+            + {"storage": "for want of storage", "max_i_a": f"at the ampacity of line {element}"}.get(
+                limit, f"at the {limit} of bus {element}"
+            )
+            for limit, element, mwh, mvarh in self.unserved.itertuples(index=False)
+            if mwh + mvarh >= _SHOWN_MWH
+        ]
+        more = f", and {len(causes) - _MOST_CAUSES} more causes" if len(causes) > _MOST_CAUSES else ""
+        return [f"Unserved: {', '.join(causes[:_MOST_CAUSES])}{more}."] if causes else []
 
     def _figures(self) -> pd.Series:
         return pd.Series(
@@ -113,8 +158,9 @@ class Plan(Allocation):
     `objective` is what the search minimised. It holds weights on losses and unserved energy, so it is not
     money; `costs` is. `gap` is its distance from the optimum, as a share; it is proven with each set of
     sites held to the loss deviations that it showed when tried. `days` holds the operation of each day and
-    `baseline_days` that without storage,
-    `history` the bounds of each iteration, and `inputs` the settings, hashes and versions.
+    `baseline_days` that without storage, `history` the bounds of each iteration, and `inputs` the settings,
+    hashes and versions. `worst_p_mw` and `worst_q_mvar` are the withdrawals (bus, snapshot), after storage
+    and curtailment, that come nearest to the limits of `apply(net)`.
     """
 
     __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
@@ -129,6 +175,8 @@ class Plan(Allocation):
     first_block: Allocation
     inputs: dict[str, Any]
     history: HistoryTable
+    worst_p_mw: Array
+    worst_q_mvar: Array
     days: tuple[Dispatch, ...]
     baseline_days: tuple[Dispatch, ...]
 
@@ -168,17 +216,12 @@ class Plan(Allocation):
             ) from error
 
     def __repr__(self) -> str:
-        storage = self.storage.round(1).to_string(index=False) if len(self.storage) else "No storage"
-        figures = self._comparison().to_string(float_format="{:,.1f}".format)
-        return "\n\n".join([self._headline(), storage, figures, *self._notes()])
+        return f"{self._headline()}\n\n{self._as_text(self._comparison(), self._notes())}"
 
     def _repr_html_(self) -> str:
         number = "{:,.1f}".format
-        storage = (
-            self.storage.to_html(index=False, float_format=number)
-            if len(self.storage)
-            else "<p>No storage</p>"
-        )
+        tables = [table.to_html(index=False, float_format=number) for table in self._built()]
+        storage = "".join(tables) or "<p>No storage</p>"
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         figures = self._comparison().to_html(float_format=number)
         return f"<div><p><b>{html.escape(self._headline())}</b></p>{storage}{figures}{notes}</div>"
@@ -188,11 +231,12 @@ class Plan(Allocation):
         return f"{_STATUS_IN_WORDS[self.status]} ({proof}, {self.seconds:,.0f} s)"
 
     def _comparison(self) -> pd.DataFrame:
-        return pd.DataFrame({"Without storage": self.baseline._figures(), "With this plan": self._figures()})
+        return pd.DataFrame({"As it is": self.baseline._figures(), "With this plan": self._figures()})
 
     def _notes(self) -> list[str]:
         return [
             f"AC check: {self.check}.",
+            *self._causes(),
             *self.notes,
             f"Objective of the search: {self.objective:,.0f}. It holds weights, and is not money.",
         ]

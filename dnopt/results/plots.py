@@ -28,13 +28,14 @@ def plot_dispatch(day: Dispatch, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_convergence(plan: Plan, block: int = 2, ax: Axes | None = None) -> Axes:
-    """The bounds of one block's Benders decomposition, by iteration."""
-    history = plan.history[plan.history.block == block]
+def plot_convergence(plan: Plan, block: int | str = 2, ax: Axes | None = None) -> Axes:
+    """The bounds of each Benders iteration in block 1 or 2, or in a stage named in `plan.history`."""
+    history = plan.history[(plan.history.block == block) | (plan.history.stage == block)]
     require(len(history), f"the plan has no iterations of block {block!r}.")
     ax = ax or plt.figure().add_subplot()
-    ax.plot(history.iteration, history.upper / 1e6, "o-", markersize=2.5, label="Upper bound")
-    ax.plot(history.iteration, history.lower / 1e6, "s--", markersize=2.5, label="Lower bound")
+    iteration = np.arange(1, len(history) + 1)
+    ax.plot(iteration, history.upper / 1e6, "o-", markersize=2.5, label="Upper bound")
+    ax.plot(iteration, history.lower / 1e6, "s--", markersize=2.5, label="Lower bound")
     ax.set(xlabel="Iteration", ylabel="Objective (million)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend()

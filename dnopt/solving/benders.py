@@ -18,11 +18,11 @@ from dnopt.solving.parallel import OutOfTime, run_all
 #: (point, an earlier outcome or None, whether to update the held data until it settles) -> outcome
 Subproblem = Callable[[Point, Outcome | None, bool], Outcome]
 
-# Each trial aims at this share of the way from the lower to the upper bound.
-_LEVEL = 0.3
+# Shares of the way from the lower to the upper bound: what a trial aims at, and where it is given up.
+_LEVEL, _GIVE_UP = 0.3, 0.6
 # In multiples of the gap asked for: settling once before the end spares closing the gap twice.
 _EARLY_SETTLING = 10
-_BATCHES, _LEAST_BATCH = 10, 4
+_BATCHES, _LEAST_BATCH, _FIRST_BATCH = 10, 4, 2
 _MOST_SETTLINGS, _MOST_ITERATIONS, _PATIENCE = 12, 2000, 25
 
 
@@ -124,10 +124,12 @@ def benders(
                     bound(min(settled, key=lambda trial: trial.total))
                     break
                 continue
-            level = search.lower + _LEVEL * (best.total - search.lower)
+            level, give_up = (
+                search.lower + share * (best.total - search.lower) for share in (_LEVEL, _GIVE_UP)
+            )
             centre = investment.moved(best.point, lowest.built)
             point = master.nearest(centre, lowest.built, level)
-            search.best = best = trials.challenge(point, best)
+            search.best = best = trials.challenge(point, best, give_up)
     except SolveError as error:
         if search.best is None:
             raise
@@ -154,19 +156,21 @@ class _Trials:
         outcomes = self._solve(point, dict(enumerate(guesses or [None] * len(self._queue))), True)
         return Trial(point, list(outcomes.values()), True)
 
-    def challenge(self, point: Point, best: Trial) -> Trial:
-        """The better of the two. Days are solved in batches, only until the cuts show that `point` loses."""
+    def challenge(self, point: Point, best: Trial, give_up: float) -> Trial:
+        """The better of the two. Days are solved in batches, while the cuts allow less than `give_up`."""
         self._bar.reset()
         n, outcomes = len(self._queue), dict[int, Outcome]()
-        size = max(_LEAST_BATCH, n // _BATCHES, self._effort.workers)
+        largest = max(_LEAST_BATCH, n // _BATCHES, self._effort.workers)
         while len(outcomes) < n:
+            # A hopeless trial is also slow to solve, so the first batches are small.
+            size = min(max(len(outcomes), _FIRST_BATCH, self._effort.workers), largest)
             batch = list(islice(self._queue, min(size, n - len(outcomes))))
             self._queue.rotate(-len(batch))
             guesses = {
                 at: replace(best.outcomes[at], held=self._master.held(point.built, at)) for at in batch
             }
             outcomes |= self._solve(point, guesses, False)
-            if len(outcomes) < n and self._master.estimate(point) >= best.total:
+            if len(outcomes) < n and self._master.estimate(point) >= give_up:
                 return best
         nothing_held = not best.outcomes[0].held.size
         return min(

@@ -17,12 +17,12 @@ class Point(NamedTuple):
 
 
 class Investment(NamedTuple):
-    """`sizes` is the vector that the subproblems depend on; `built` holds all the integers.
+    """`sizes` is the vector that the subproblems depend on; `built` holds the yes-or-no decisions.
 
     `moved` guesses good sizes for other sites from a good point.
     """
 
-    built: cp.Variable
+    built: cp.Expression
     sizes: cp.Expression
     cost: cp.Expression
     constraints: list[cp.Constraint]

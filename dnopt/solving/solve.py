@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable, Sequence
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
@@ -10,22 +11,38 @@ import cvxpy as cp
 from dnopt.errors import InputError, ResultWarning, SolveError, require
 from dnopt.formulations import Grid
 
+
+def _clarabel(refine: bool, scale: bool, gap: float, feasibility: float) -> dict[str, Any]:
+    steps = {
+        "direct_solve_method": "qdldl",
+        "iterative_refinement_enable": refine,
+        "equilibrate_enable": scale,
+    }
+    return steps | {"tol_gap_abs": gap, "tol_gap_rel": gap, "tol_feas": feasibility}
+
+
+# Without refinement a solve takes half the time, and it stops by the same true residuals. The models are
+# scaled already, and Clarabel's own scaling can cost them their last digits.
+_WAYS = ((False, False), (True, True), (True, False))
+_FINE, _FAIR, _ROUGH = (1e-8, 1e-8), (1e-6, 1e-7), (1e-4, 1e-5)
 # Settings to try in turn while a solve ends inaccurate or fails.
-_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
-    cp.CLARABEL: [
-        {"direct_solve_method": "qdldl", "iterative_refinement_enable": refine, "equilibrate_enable": scale}
-        | goal
-        # Without refinement a solve takes half the time, and it stops by the same true residuals. The models
-        # are scaled already, and Clarabel's own scaling can cost them their last digits.
-        for goal in ({}, {"tol_gap_abs": 1e-6, "tol_gap_rel": 1e-6, "tol_feas": 1e-7})
-        for refine, scale in ((False, False), (True, True), (True, False))
+_CLARABEL = {
+    "fine": [_clarabel(*way, *goal) for goal in (_FINE, _FAIR) for way in _WAYS],
+    "fine if it can": [
+        _clarabel(*way, *goal)
+        for way, goal in zip(_WAYS[::2] + _WAYS, [_FINE, _FAIR, (1e-5, 1e-6), _ROUGH, _ROUGH], strict=True)
     ],
+    "rough": [_clarabel(*way, *_ROUGH) for way in _WAYS],
+}
+_IPOPT_OPTIONS = str(Path(__file__).with_name("ipopt.opt"))
+_ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     cp.ECOS: [{"max_iters": 200}, {"max_iters": 200, "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-7}],
     cp.SCS: [{"eps_abs": eps, "eps_rel": eps, "max_iters": 100_000} for eps in (1e-8, 1e-6)],
     cp.HIGHS: [{"mip_rel_gap": 1e-9}],
-    cp.SCIP: [{"scip_params": {"limits/gap": 1e-7, "numerics/feastol": 1e-8}}],
+    cp.SCIP: [
+        {"scip_params": {"limits/gap": 1e-7, "numerics/feastol": 1e-8, "nlpi/ipopt/optfile": _IPOPT_OPTIONS}}
+    ],
 }
-_ROUGH = {"tol_gap_abs": 1e-4, "tol_gap_rel": 1e-4, "tol_feas": 1e-5}
 _TIME_LIMIT_OPTION = {cp.CLARABEL: "time_limit", cp.HIGHS: "time_limit", cp.SCS: "time_limit_secs"}
 _MOST_ROUNDS = 60
 _EXPLANATIONS = {
@@ -45,12 +62,13 @@ def solve(
     *,
     time_limit_s: float | None = None,
     strict: bool = True,
-    rough: bool = False,
+    accuracy: str = "fine",
 ) -> float:
     """The optimal value, or a SolveError that says why there is none.
 
     The default solver is Clarabel; with integers it is HiGHS if the problem is linear, else SCIP. Unless
-    `strict`, an inaccurate solution is accepted with a warning. `rough` asks Clarabel for four digits only.
+    `strict`, an inaccurate solution is accepted with a warning. `accuracy` is for Clarabel: "fine" is six
+    digits at least, "rough" four, and "fine if it can" tries both.
     """
     require(
         problem.is_dcp(),
@@ -59,9 +77,7 @@ def solve(
         "may only bound them from above.",
     )
     solver = installed(solver) or _default_solver(problem)
-    for options in _ATTEMPTS.get(solver, [{}]):
-        if rough and solver == cp.CLARABEL:
-            options = options | _ROUGH
+    for options in _CLARABEL[accuracy] if solver == cp.CLARABEL else _ATTEMPTS.get(solver, [{}]):
         status = _attempt(problem, solver, options | _time_options(solver, options, time_limit_s))
         if status not in ("inaccurate", "failed"):
             break
@@ -86,10 +102,12 @@ def solve_until_settled(
     **options: Any,
 ) -> cp.Problem:
     """Build and solve until every grid accepts the solution and `update` has nothing left to change."""
+    usual = "fine if it can" if tolerance >= 10 * _ROUGH[0] else "fine"
     for _ in range(_MOST_ROUNDS):
-        problem = build()
+        # A round that only finds the operating point needs few digits.
+        problem, guessing = build(), any(grid._guessing for grid in grids) and tolerance < _ROUGH[0]
         try:
-            solve(problem, solver, **options)
+            solve(problem, solver, accuracy="rough" if guessing else usual, **options)
         except SolveError as error:
             if error.status in ("infeasible", "unbounded") and sum(
                 grid._recover(error.status) for grid in grids
@@ -97,7 +115,7 @@ def solve_until_settled(
                 continue
             raise
         settled = [grid.refresh(tolerance) for grid in grids]
-        if update() and all(settled):
+        if update() and all(settled) and not guessing:
             return problem
     raise SolveError(
         f"the solution did not settle in {_MOST_ROUNDS} rounds. Check that the cost rises with losses, "

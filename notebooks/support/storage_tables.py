@@ -36,6 +36,20 @@ def outcome_table(cases: Cases) -> pd.DataFrame:
     )
 
 
+def claim(text: str, holds: object, cause: str) -> dict[str, Any]:
+    """A verdict: the published claim, whether it holds, and why the number differs."""
+    return {"claim": text, "holds": bool(holds), "cause": cause}
+
+
+def line_names(lines: pd.DataFrame) -> list[str]:
+    """As the thesis names lines: by their buses."""
+    return [f"{min(ends)}-{max(ends)}" for ends in zip(lines.from_bus, lines.to_bus, strict=True)]
+
+
+def added_a(case: Allocation) -> pd.Series:
+    return (case.lines.max_i_a - case.lines.old_max_i_a).set_axis(line_names(case.lines)).astype(float)
+
+
 def compare(run: Reproduction, item: str, cases: Cases, verdicts: Mapping[str, dict[str, Any]]) -> None:
     """Compare every printed "case: quantity" of an item.
 
@@ -44,12 +58,12 @@ def compare(run: Reproduction, item: str, cases: Cases, verdicts: Mapping[str, d
     for quantity in run.published(item):
         name, _, what = quantity.rpartition(": ")
         if name in cases:
-            ours = _sites(cases[name]) | _outcomes(cases[name])
+            ours = _built(cases[name]) | _outcomes(cases[name])
             verdict = next((found for key, found in verdicts.items() if key in quantity), {})
             run.compare(item, quantity, ours.get(what), **verdict)
 
 
-def _sites(case: Allocation) -> dict[str, Any]:
+def _built(case: Allocation) -> dict[str, Any]:
     storage = case.storage
     values = {
         "sites": list(storage.bus),
@@ -58,7 +72,8 @@ def _sites(case: Allocation) -> dict[str, Any]:
     }
     for bus, power_kva, energy_kwh in storage.itertuples(index=False):
         values |= {f"bus {bus} power": power_kva, f"bus {bus} energy": energy_kwh}
-    return values
+    values |= {f"line {name} added": amperes for name, amperes in added_a(case).items()}
+    return values | {"lines": line_names(case.lines), "objective": getattr(case, "objective", 0.0) / 1e6}
 
 
 def _outcomes(case: Allocation) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """The feeder on which the notebooks of Yi's thesis run."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,3 +50,28 @@ def mean_day(day_types: dnopt.DayTypes) -> dnopt.DayTypes:
 
     optional = {name: mean(name) for name in ("firm_mw", "firm_mvar", "load_std", "pv_std")}
     return dnopt.DayTypes(mean("load_mw"), mean("load_mvar"), mean("pv_mw"), names=["mean day"], **optional)
+
+
+def with_line_costs(net: dnopt.Network) -> dnopt.Network:
+    """Fixed costs by the type that the case gives each line; its conductors by its reactance.
+
+    EPFL's files call most lines overhead that have the reactance and susceptance of cables.
+    """
+    net = net.copy()
+    net.lines["fixed_cost_per_km"] = net.lines.pop("line_type").map(dnopt.Reinforcement().fixed_cost_per_km)
+    return net
+
+
+def sunniest(day_types: dnopt.DayTypes) -> int:
+    return int(day_types.pv_mw.sum(axis=1).max(axis=1).argmax())
+
+
+def busiest(day_types: dnopt.DayTypes) -> int:
+    """The day-type with the highest load."""
+    return int(day_types.load_mw.sum(axis=1).max(axis=1).argmax())
+
+
+def four_day_types(day_types: dnopt.DayTypes) -> dnopt.DayTypes:
+    """Every other one of the eight, the busiest among them, with the spreads of the other studies."""
+    every_other = day_types.select(range(busiest(day_types) % 2, len(day_types), 2))
+    return replace(every_other, load_std=0.07, pv_std=0.2)

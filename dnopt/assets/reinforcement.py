@@ -1,0 +1,224 @@
+"""Line reinforcement: which lines get a new conductor, of what ampacity, and at what cost."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from dnopt.assets.conductors import ConductorFit, checked_conductors
+from dnopt.errors import InputError, listing, require, require_ids, require_number
+from dnopt.formulations._control import Rerating
+from dnopt.grid.network import Network, checked
+
+NEW_VALUES = ["max_i_a", "r_ohm", "x_ohm", "b_us"]
+LINE_COLUMNS = ["line", "from_bus", "to_bus", "old_max_i_a", *NEW_VALUES, "conductor", "cost"]
+# Cables have about 0.12 Ω/km, and overhead lines 0.35.
+_OVERHEAD_X_OHM_PER_KM = 0.22
+
+
+@dataclass(frozen=True, eq=False)
+class LineSizing(Rerating):
+    """The decision on each of `lines` in plain CVXPY, and a `Control` that any formulation takes.
+
+    `squared_ratio` is the squared ratio of the new ampacity to the old. The part of `cost` that is linear in
+    the ampacity is concave in that, so its chord stands for it. The formulation keeps the old impedances.
+    """
+
+    built: Any = None
+    cost: Any = None
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Reinforcement:
+    """New conductors for existing lines (Yi 2023, Chapter 4).
+
+    `lines` are the candidates: by default every closed, rated line for which there is a larger conductor.
+    `fixed_cost_per_km` is by the column `line_type`, and defaults to Table 4.1; a column `fixed_cost_per_km`
+    of `net.lines` overrides it. `conductors` is a table like `standard_conductors()`, the default. Up to
+    `circuits` of the largest may run side by side.
+    """
+
+    lines: Sequence[Hashable] | None = None
+    fixed_cost_per_km: Mapping[str, float] = field(
+        default_factory=lambda: {"overhead": 120e3, "cable": 480e3}
+    )
+    conductors: pd.DataFrame | None = field(default=None, repr=False)
+    circuits: int = 2
+
+    def __post_init__(self) -> None:
+        if self.lines is not None:
+            require_ids("lines", self.lines, "lines")
+        costs = self.fixed_cost_per_km
+        require(isinstance(costs, Mapping), 'fixed_cost_per_km maps line types to costs: {"cable": 480e3}.')
+        for line_type, cost in costs.items():
+            require_number(f"fixed_cost_per_km[{line_type!r}]", cost)
+        require(
+            isinstance(self.circuits, Integral) and self.circuits > 0, "circuits must be a positive integer."
+        )
+        vars(self).update(fixed_cost_per_km=dict(costs), conductors=checked_conductors(self.conductors))
+
+    def sizing(self, net: Network) -> LineSizing:
+        """The choice of lines and ampacities (eqs. 4.2 and 4.8), for a model of your own."""
+        return CandidateLines(self, net).sizing()
+
+    def quote(self, net: Network, max_i_a: Mapping[Hashable, float]) -> pd.DataFrame:
+        """The parameters, standard conductor and cost of candidates at these ampacities, as `plan.lines`."""
+        candidates, new = CandidateLines(self, net), dict(max_i_a)
+        built = candidates.among(list(new), "max_i_a")
+        for line, ampacity in new.items():
+            require_number(f"the ampacity of line {line}", ampacity)
+        ratio = (np.array([new.get(line, 0) for line in candidates.ids]) / candidates.old_a) ** 2
+        for at in np.flatnonzero(built):
+            least, most = candidates.least[at], candidates.most[at]
+            low, high = candidates.old_a[at] * np.sqrt([least, most])
+            require(
+                least * (1 - 1e-6) <= ratio[at] <= most * (1 + 1e-6),
+                f"line {candidates.ids[at]} can get from {low:g} to {high:g} A.",
+            )
+        return candidates.table(built, ratio)
+
+
+class CandidateLines:
+    """The candidates of one network. Ampacities are squared ratios to `old_a`, from `least` to `most`."""
+
+    def __init__(self, reinforcement: Reinforcement, net: Network) -> None:
+        self._net = net = checked(net)
+        offers = _Offers(reinforcement, net)
+        self.ids = offers.candidates()
+        self._lines = lines = offers.lines.loc[self.ids]
+        self._fits = [offers.fit(line) for line in self.ids]
+        self.rows = net.lines.index.get_indexer(self.ids)
+        self.old_a, self._km = lines.max_i_a.to_numpy(), lines.length_km.to_numpy()
+        self.least = np.maximum([fit.least_a for fit in self._fits] / self.old_a, 1) ** 2
+        self.most = ([reinforcement.circuits * fit.most_a for fit in self._fits] / self.old_a) ** 2
+        square, linear, constant = np.reshape(
+            [fit.coefficients["cost_per_km"] for fit in self._fits], (-1, 3)
+        ).T
+        self._fixed = self._km * (lines.fixed_cost_per_km.to_numpy() + constant)
+        self._square, self._linear = self._km * square * self.old_a**2, self._km * linear * self.old_a
+
+    def cost(self, ratio: np.ndarray) -> np.ndarray:
+        """What each line costs if it is reinforced (eq. 4.2)."""
+        return self._fixed + self._square * ratio + self._linear * np.sqrt(ratio)
+
+    def chord(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+        """The mean slope of `cost` between two ratios."""
+        return self._square + self._linear / (np.sqrt(low) + np.sqrt(high))
+
+    def sizing(self, exact_at: np.ndarray | None = None) -> LineSizing:
+        """The cost is never above the true one, and equals it at the bounds and at `exact_at`."""
+        n = len(self.ids)
+        middle = self.least if exact_at is None else exact_at.clip(self.least, self.most)
+        built, lower = cp.Variable(n, boolean=True), cp.Variable(n, boolean=True)
+        ratio, cost, constraints = 1 - built, 0, [lower <= cp.multiply(middle > self.least, built)]
+        for chosen, low, high in ((lower, self.least, middle), (built - lower, middle, self.most)):
+            above = cp.Variable(n, nonneg=True)
+            constraints.append(above <= cp.multiply(high - low, chosen))
+            ratio = ratio + cp.multiply(low, chosen) + above
+            cost = cost + self.cost(low) @ chosen + self.chord(low, high) @ above
+        return LineSizing(
+            [], constraints=constraints, lines=self.ids, squared_ratio=ratio, built=built, cost=cost
+        )
+
+    def table(self, built: np.ndarray, ratio: np.ndarray) -> pd.DataFrame:
+        """A line whose resistance or reactance is below the fit's keeps it."""
+        rows, ratio = [], ratio.clip(self.least, self.most)
+        for at in np.flatnonzero(built):
+            old, km, ampacity = self._lines.iloc[at], self._km[at], self.old_a[at] * np.sqrt(ratio[at])
+            new: dict[str, Any] = self._fits[at].line(ampacity)
+            impedance = [min(km * new[part], old[part]) for part in ("r_ohm", "x_ohm")]
+            where = [self.ids[at], old.from_bus, old.to_bus, old.max_i_a]
+            rows.append(
+                [*where, ampacity, *impedance, km * new["b_us"], new["conductor"], self.cost(ratio)[at]]
+            )
+        return pd.DataFrame(rows, columns=LINE_COLUMNS)
+
+    def network(self, built: np.ndarray, ratio: np.ndarray) -> Network:
+        return reinforced(self._net, self.table(built, ratio))
+
+    def among(self, lines: Sequence[Hashable], name: str) -> np.ndarray:
+        require_ids(name, lines, "lines")
+        if unknown := [line for line in lines if line not in self.ids]:
+            raise InputError(f"{name} names {listing('line', unknown)}, not among the candidates.")
+        return np.array([line in list(lines) for line in self.ids], dtype=bool)
+
+
+def reinforced(net: Network, new: pd.DataFrame) -> Network:
+    """A copy of the network with the values of a table like `plan.lines`."""
+    lines = net.lines.copy()
+    rows = lines.index.get_indexer(pd.Index(list(new.line), dtype=object))
+    for column in NEW_VALUES:
+        values = lines[column].to_numpy(dtype=float, copy=True)
+        values[rows] = new[column]
+        lines[column] = values
+    return Network(net.buses, lines, net.sources, net.name)
+
+
+class _Offers:
+    """Which conductors and costs apply to each line of a network."""
+
+    def __init__(self, reinforcement: Reinforcement, net: Network) -> None:
+        require(
+            "length_km" in net.lines, "reinforcement is priced by length: give net.lines a column length_km."
+        )
+        assert reinforcement.conductors is not None
+        self._settings, lines = reinforcement, net.lines.copy()
+        given = lines.reindex(columns=["line_type", "fixed_cost_per_km"]).astype(object)
+        lines["length_km"] = pd.to_numeric(lines.length_km, errors="coerce")
+        guessed = np.where(lines.x_ohm > _OVERHEAD_X_OHM_PER_KM * lines.length_km, "overhead", "cable")
+        lines["line_type"] = given.line_type.where(given.line_type.notna(), guessed)
+        by_type = lines.line_type.map(reinforcement.fixed_cost_per_km)
+        fixed = given.fixed_cost_per_km.where(given.fixed_cost_per_km.notna(), by_type)
+        lines["fixed_cost_per_km"] = pd.to_numeric(fixed, errors="coerce")
+        lines["kv"] = net.buses.vn_kv.loc[lines.to_bus].to_numpy()
+        self.lines = lines
+        self._families = {
+            key: ConductorFit(family)
+            for key, family in reinforcement.conductors.groupby(["line_type", "max_kv"])
+        }
+
+    def fit(self, line: Hashable) -> ConductorFit:
+        """The family of the line's type for the lowest voltage that is enough."""
+        line_type, kv = self.lines.line_type[line], self.lines.kv[line]
+        for (kind, max_kv), fit in self._families.items():
+            if kind == line_type and max_kv >= kv:
+                return fit
+        raise InputError(f"line {line}: conductors has none of type {line_type!r} for {kv:g} kV.")
+
+    def candidates(self) -> list[Hashable]:
+        """Lines that cannot be reinforced are left out by default, and refused if they were asked for."""
+        asked, lines = self._settings.lines, self.lines
+        if asked is not None:
+            if unknown := [line for line in asked if line not in lines.index]:
+                raise InputError(
+                    f"lines names {listing('line', map(repr, unknown))}, which the network lacks."
+                )
+            require(len(set(asked)) == len(asked), f"lines names a line twice: {list(asked)}.")
+            lines = lines.loc[list(asked)]
+
+        def without(unfit: Any, why: str, *, always_wrong: bool = False) -> pd.DataFrame:
+            unfit = np.asarray(unfit, dtype=bool)
+            if unfit.any() and (always_wrong or asked is not None):
+                raise InputError(f"cannot reinforce {listing('line', lines.index[unfit])}: {why}.")
+            return lines[~unfit]
+
+        lines = without(lines.kind != "line", "only lines get new conductors")
+        lines = without(~lines.closed, "open")
+        lines = without(np.isinf(lines.max_i_a), "no max_i_a is given")
+        lines = without((lines.r_ohm == 0) & (lines.x_ohm == 0), "a link without impedance")
+        lines = without(
+            ~lines.length_km.between(0, np.inf, "neither"), "length_km must be positive", always_wrong=True
+        )
+        priced = lines.fixed_cost_per_km.between(0, np.inf, "left")
+        lines = without(~priced, "no fixed_cost_per_km, zero or more, for this line_type", always_wrong=True)
+        most_a = [self._settings.circuits * self.fit(line).most_a for line in lines.index]
+        lines = without(lines.max_i_a >= most_a, "no conductor is larger; allow more circuits")
+        require(
+            len(lines),
+            "no line can be reinforced: a candidate is closed, has max_i_a, and a larger conductor.",
+        )
+        return list(lines.index)

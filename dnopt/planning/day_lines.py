@@ -1,0 +1,94 @@
+"""The candidate lines of a subproblem, and the slopes of the day's cost in their ampacities."""
+
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from dnopt.assets.curtailment import at_a_limit
+from dnopt.assets.reinforcement import CandidateLines
+from dnopt.formulations._control import Rerating, selection
+from dnopt.grid.network import Network
+from dnopt.grid.power_flow import PowerFlow
+from dnopt.grid.tree import per_unit
+from dnopt.scenarios import Day
+
+
+class LineOffer(NamedTuple):
+    """The candidates, and the price at which a day may add to the squared ratio of a reinforced one."""
+
+    ids: list[Hashable]
+    rows: np.ndarray
+    old_a: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
+    price: np.ndarray
+
+    @staticmethod
+    def of(lines: CandidateLines, price: np.ndarray) -> "LineOffer":
+        return LineOffer(lines.ids, lines.rows, lines.old_a, lines.least, lines.most, price)
+
+    def rated(self, net: Network, ratio: np.ndarray) -> Network:
+        return net.with_limits(max_i_a=dict(zip(self.ids, self.old_a * np.sqrt(ratio), strict=True)))
+
+
+class DayLines:
+    """Ampacity beyond what is `paid` for is on offer, for the `built` lines.
+
+    Where it is dearer than in the master, the optimum buys none. Yet a trial that is a little short then
+    costs a little more, and not a fortune in curtailment, so its cut is of use.
+    """
+
+    def __init__(
+        self,
+        offer: LineOffer,
+        built: np.ndarray,
+        paid: np.ndarray,
+        net: Network,
+        day: Day,
+        unserved: np.ndarray,
+    ) -> None:
+        """`unserved` is the weight of curtailing 1 MW in each snapshot."""
+        self._offer, most = offer, np.where(built, offer.most, paid)
+        flow = PowerFlow(*per_unit(net, day.p_mw, day.q_mvar))
+        peak = (flow.i_a[offer.rows].max(axis=1) / offer.old_a) ** 2
+        self._start = np.fmin(np.fmax(peak, paid), most)
+        #: The ratios that the solver sees are relative to the ampacities of this network.
+        self.net = offer.rated(net, self._start)
+
+        self._ratio = cp.Variable(len(paid), value=np.ones(len(paid)))
+        bought, constraints = cp.Constant(paid), []
+        self.cost: Any = 0.0
+        if built.any():
+            extra = cp.Variable(built.sum(), nonneg=True)
+            bought += selection(np.flatnonzero(built), len(paid)).T @ extra
+            constraints.append(extra <= np.maximum(most - paid, 0)[built])
+            self.cost = offer.price[built] @ extra
+        self._link = self._ratio == cp.multiply(1 / self._start, bought)
+        self.control = Rerating(
+            [], constraints=[*constraints, self._link], lines=offer.ids, squared_ratio=self._ratio
+        )
+
+        kv = net.buses.vn_kv.loc[net.lines.to_bus.iloc[offer.rows]].to_numpy()
+        per_mva = offer.price * 2 * np.sqrt(self._start) / (np.sqrt(3) * kv * offer.old_a / 1e3)
+        short, never_enough = (at_a_limit(_rerated(flow, offer, ratio)) for ratio in (paid, most))
+        #: Curtailing is left out where more ampacity is sure to be cheaper.
+        self.curtailable = never_enough | (short & (unserved < per_mva @ built))
+
+    def ratio(self) -> np.ndarray:
+        """What the solution uses, or what was paid for if that is more."""
+        return self._ratio.value * self._start
+
+    def slopes(self, money: float) -> tuple[np.ndarray, np.ndarray]:
+        """Of the day's cost, in what is paid for and in whether a line is built."""
+        slope = np.minimum(-money * self._link.dual_value / self._start, 0)
+        in_paid = np.maximum(slope, -self._offer.price)
+        return in_paid, (slope - in_paid) * (self._offer.most - 1)
+
+
+def _rerated(flow: PowerFlow, offer: LineOffer, ratio: np.ndarray) -> PowerFlow:
+    tree = flow._tree
+    factor = np.ones(len(tree.net.lines) + 1)
+    factor[offer.rows] = offer.old_a * np.sqrt(ratio) / tree.net.lines.max_i_a.to_numpy()[offer.rows]
+    return flow._on(tree.rerated(factor[tree.topology.line]))

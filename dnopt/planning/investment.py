@@ -1,0 +1,168 @@
+"""Storage and reinforcement as the investment of a Benders master."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from dnopt.assets.reinforcement import CandidateLines
+from dnopt.assets.storage import Storage, StorageSizing
+from dnopt.errors import InputError, SolveError, listing, require, require_ids
+from dnopt.grid.network import Network
+from dnopt.solving.master import Investment, Point
+
+
+class Design(NamedTuple):
+    """What is built. `storage` is power in MVA and energy in MWh, (2, candidate).
+
+    `ratio` is each candidate line's squared ampacity over the old one, and one unless it is among `lines`.
+    """
+
+    storage: np.ndarray
+    lines: np.ndarray = np.empty(0, dtype=bool)
+    ratio: np.ndarray = np.empty(0)
+
+    @staticmethod
+    def at(point: Point, n_sites: int) -> "Design":
+        sites, lines = np.split(point.built > 0, [n_sites])
+        storage, ratio, _ = np.split(point.sizes, [2 * n_sites, 2 * n_sites + len(lines)])
+        return Design(storage.reshape(2, -1) * sites, lines, np.where(lines, ratio, 1.0))
+
+    @property
+    def sites(self) -> np.ndarray:
+        return self.storage[0] > 0
+
+    @property
+    def built(self) -> np.ndarray:
+        return np.r_[self.sites, self.lines].astype(float)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """The master's vector. A day's cost depends on `lines` too, as they bound what it may add."""
+        return np.r_[self.storage.ravel(), self.ratio, self.lines]
+
+    def moved(self, built: np.ndarray) -> "Design":
+        """The same power and energy in all, at other sites; those that stay keep their proportions."""
+        sites, lines = np.split(built > 0, [len(self.sites)])
+        total = self.storage.sum(axis=1, keepdims=True)
+        shares = np.where(self.sites, self.storage, total / max(self.sites.sum(), 1)) * sites
+        storage = shares * total / np.maximum(shares.sum(axis=1, keepdims=True), 1e-12)
+        return Design(storage, lines, np.where(lines, self.ratio, 1.0))
+
+    def evened_out(self) -> "Design":
+        """The same power and energy in all, equally at the same sites."""
+        return self._replace(
+            storage=np.outer(self.storage.sum(axis=1), self.sites / max(self.sites.sum(), 1))
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Choices:
+    """What may be built. `sites` and `reinforced`, unless None, say of each candidate whether it must be."""
+
+    storage: Storage
+    candidates: list[Hashable]
+    constraints: Callable[[StorageSizing], Sequence[cp.Constraint]]
+    lines: CandidateLines | None = None
+    sites: np.ndarray | None = None
+    reinforced: np.ndarray | None = None
+
+    def design(self, point: Point) -> Design:
+        return Design.at(point, len(self.candidates))
+
+    def fixing(self, sites: Sequence[Hashable] | None, lines: Sequence[Hashable] | None) -> "Choices":
+        fixed = self
+        if sites is not None:
+            require_ids("sites", sites)
+            if unknown := [site for site in sites if site not in self.candidates]:
+                raise InputError(
+                    f"sites names {listing('bus', unknown)}, not among the candidates {self.candidates}."
+                )
+            fixed = replace(fixed, sites=np.array([bus in list(sites) for bus in self.candidates]))
+        if lines is not None:
+            if self.lines is None:
+                raise InputError("lines needs a study with reinforcement=dnopt.Reinforcement().")
+            fixed = replace(fixed, reinforced=self.lines.among(lines, "lines"))
+        return fixed
+
+    def investment(self, exact_at: np.ndarray | None = None) -> Investment:
+        """The conductors' cost is exact at the ratios `exact_at`."""
+        sizing = self._sizing(exact_at)
+        built, sizes, cost = [sizing.built], [sizing.power_kva / 1e3, sizing.energy_kwh / 1e3], sizing.cost
+        if lines := sizing.lines:
+            built, sizes = [*built, lines.built], [*sizes, lines.squared_ratio, lines.built]
+            cost = cost + lines.cost
+        return Investment(
+            cp.hstack(built),
+            cp.hstack(sizes),
+            cost,
+            self._constraints(sizing),
+            lambda point, built: self.design(point).moved(built).sizes,
+        )
+
+    def storage_investment(self) -> Investment:
+        """For a block that does not see the lines; your constraints may still name them."""
+        sizing = self._sizing(None)
+        return Investment(
+            sizing.built,
+            cp.hstack([sizing.power_kva, sizing.energy_kwh]) / 1e3,
+            sizing.cost,
+            self._constraints(sizing),
+            lambda point, built: self.design(point).moved(built).sizes,
+        )
+
+    def siting(self) -> Investment:
+        """The yes-or-no decisions alone, at their fixed costs (Yi 2023, eq. 4.6)."""
+        sizing = self._sizing(None)
+        built, cost = sizing.built, self.storage.cost(cp.sum(sizing.built), 0, 0)
+        if self.lines and sizing.lines:
+            built = cp.hstack([built, sizing.lines.built])
+            cost = cost + self.lines.cost(self.lines.least) @ sizing.lines.built
+        return Investment(built, built, cost, self._constraints(sizing), lambda point, built: built)
+
+    def cost(self, design: Design) -> float:
+        cost = self.storage.cost(design.sites.sum(), *1e3 * design.storage.sum(axis=1))
+        if self.lines and design.lines.any():
+            cost += self.lines.cost(design.ratio) @ design.lines
+        return float(cost)
+
+    def _sizing(self, exact_at: np.ndarray | None) -> StorageSizing:
+        sizing = self.storage.sizing(self.candidates)
+        return replace(sizing, lines=self.lines.sizing(exact_at)) if self.lines else sizing
+
+    def _constraints(self, sizing: StorageSizing) -> list[cp.Constraint]:
+        constraints = [*sizing.constraints, *self.constraints(sizing)]
+        if self.sites is not None:
+            constraints.append(sizing.built == self.sites.astype(float))
+        if sizing.lines:
+            constraints += sizing.lines.constraints
+            if self.reinforced is not None:
+                constraints.append(sizing.lines.built == self.reinforced.astype(float))
+        return constraints
+
+
+def checked_candidates(net: Network, given: Sequence[Hashable] | None) -> list[Hashable]:
+    if given is None:
+        marked = net.buses.get("storage_candidate")
+        given = [] if marked is None else net.buses.index[marked.eq(True)]
+    require_ids("candidates", given)
+    candidates = list(given)
+    require(candidates, "name the buses where storage may go: candidates=[...].")
+    if unknown := [bus for bus in candidates if bus not in net.buses.index]:
+        raise InputError(f"candidates names {listing('bus', map(repr, unknown))}, which the network lacks.")
+    require(len(set(candidates)) == len(candidates), f"candidates names a bus twice: {candidates}.")
+    return candidates
+
+
+def smallest(investment: Investment) -> Point:
+    try:
+        return investment.closest(np.zeros(investment.sizes.size))
+    except SolveError as error:
+        if error.status != "infeasible":
+            raise
+        raise SolveError(
+            "no investment meets your constraints and sites together with the limits on sizes. Relax one.",
+            "infeasible",
+        ) from error

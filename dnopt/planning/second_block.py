@@ -1,0 +1,146 @@
+"""The second block: sites, sizes and reinforced lines for a given dispatch error (Yi 2023, 3.6.3, 4.6.2)."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from dnopt.planning.daily_operation import DailyOperation, DailySizing
+from dnopt.planning.day_lines import LineOffer
+from dnopt.planning.day_task import DayTask
+from dnopt.planning.investment import Choices, Design, smallest
+from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.master import Outcome, Point
+from dnopt.solving.parallel import run_all
+
+# A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
+_DEARER = 2
+_SETTLED_AMPACITY = 0.01
+_ROUGH_GAP = 0.01
+_MOST_RUNS = 6
+
+
+class SecondBlock:
+    """`stages` gathers the searches by name, and `notes` what the plan should say of them."""
+
+    def __init__(self, choices: Choices, days: Sequence[DayTask], effort: Effort, first: Trial) -> None:
+        self._choices, self._days, self._effort = choices, days, effort
+        self.stages: dict[str, list[Search]] = {}
+        self.notes: list[str] = []
+        self._guesses: Sequence[Outcome] = first.outcomes
+        self._start = self._starting_design(first)
+
+    def in_one_stage(self, name: str = "second block") -> Search:
+        if self._choices.lines is None:
+            return self._run(name, self._start, self._days, self._effort)
+        return self._until_ampacities_settle(name)
+
+    def in_two_stages(self) -> Search:
+        """Algorithms 4.1 and 4.2: sites and lines for days that each size for themselves, then the sizes."""
+        choices, start, total = self._choices, self._start, sum(task.day.days for task in self._days)
+        typical = start if start.sites.any() else start._replace(storage=np.ones(start.storage.shape))
+        days = []
+        for task in self._days:
+            share, task = task.day.days / total, task.without_losses()
+            if lines := choices.lines:
+                offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.most))
+                task = replace(task, net=lines.network(start.lines, start.ratio), lines=offer)
+            days.append(DailySizing(task, share, typical))
+        investment = choices.siting()
+        point = investment.closest(start.built)
+        siting = benders(investment, days, point, self._effort, "Siting", guesses=self._guesses)
+        self.stages["siting sub-stage"] = [siting]
+        if siting.best is None or siting.status not in ("optimal", "stalled"):
+            return Search(siting.status)
+
+        self._guesses, design = siting.best.outcomes, typical.moved(siting.best.point.built)
+        self._start = self._with_what_the_days_used(
+            design._replace(ratio=np.ones(len(design.lines))), siting.best
+        )
+        self._choices = replace(choices, sites=design.sites, reinforced=design.lines)
+        self.notes.append("The gap is that of the sizes, at the sites and lines of the siting sub-stage.")
+        return self.in_one_stage("sizing sub-stage")
+
+    def _starting_design(self, first: Trial) -> Design:
+        """The first block's storage, and the lines that its schedule overloads."""
+        choices = self._choices
+        design = choices.design(first.point)
+        if choices.sites is not None:
+            design = design.moved(choices.sites)
+        if lines := choices.lines:
+            peak_a = np.max([outcome.detail.stress.peak_a[lines.rows] for outcome in first.outcomes], axis=0)
+            needed = (peak_a / lines.old_a) ** 2
+            built = needed > 1 if choices.reinforced is None else choices.reinforced
+            design = Design(design.storage, built, np.where(built, needed.clip(lines.least, lines.most), 1.0))
+        return design
+
+    def _run(self, name: str, start: Design, days: Sequence[DayTask], effort: Effort) -> Search:
+        investment = self._choices.investment(start.ratio)
+        point = investment.closest(start.sizes) if start.built.any() else smallest(investment)
+        operations = [DailyOperation(task) for task in days]
+        search = benders(investment, operations, point, effort, name.capitalize(), guesses=self._guesses)
+        self.stages.setdefault(name, []).append(search)
+        return search
+
+    def _until_ampacities_settle(self, name: str) -> Search:
+        """Each run holds the impedances of the design before it. Its result is then operated on its own."""
+        lines, effort, held = self._choices.lines, self._effort, self._start
+        assert lines is not None
+        offer = LineOffer.of(lines, _DEARER * lines.chord(lines.least, lines.least))
+        # The lines of the start are a guess, so the first run need not go far.
+        rough = held.lines.any() and self._choices.reinforced is None
+        result, finals = Search("interrupted"), list[Trial]()
+        with suppress(KeyboardInterrupt):
+            for run in range(_MOST_RUNS):
+                gap = max(effort.gap, _ROUGH_GAP) if rough and not run else effort.gap
+                net = lines.network(held.lines, held.ratio)
+                days = [replace(task, net=net, lines=offer) for task in self._days]
+                search = self._run(name, held, days, effort._replace(gap=gap))
+                if search.best is None:
+                    result.status = search.status
+                    break
+                design = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
+                self._guesses = search.best.outcomes
+                if search.status == "optimal" and gap > effort.gap:
+                    held = design
+                    continue
+                finals.append(final := self._operated(design, search.best))
+                if (design.lines == held.lines).all() and (
+                    np.allclose(design.ratio, held.ratio, rtol=2 * _SETTLED_AMPACITY)
+                    or abs(final.total / search.best.total - 1) < effort.gap / 2
+                ):
+                    return Search(search.status, best=final, lower=final.total * (1 - search.gap))
+                if search.status != "optimal":
+                    result.status = search.status
+                    break
+                held, self._guesses = design, final.outcomes
+            else:
+                result.status = "stalled"
+                self.notes.append("The reinforced lines did not settle; this is the best of the plans met.")
+        result.best = min(finals, key=lambda trial: trial.total, default=None)
+        return result
+
+    def _with_what_the_days_used(self, design: Design, trial: Trial) -> Design:
+        if not (lines := self._choices.lines):
+            return design
+        used = np.max([design.ratio, *(outcome.detail.ratio for outcome in trial.outcomes)], axis=0)
+        return design._replace(ratio=np.where(design.lines, used.clip(lines.least, lines.most), 1.0))
+
+    def _operated(self, design: Design, trial: Trial) -> Trial:
+        """On the network as it would be built. No plan is without this, so it does not heed the deadline."""
+        lines = self._choices.lines
+        assert lines is not None
+        point = Point(design.built, design.sizes, self._choices.cost(design))
+        net = lines.network(design.lines, design.ratio)
+        jobs = [
+            partial(
+                DailyOperation(task.on(net)[0], priced=False),
+                point,
+                replace(guess, held=guess.realised),
+                True,
+            )
+            for task, guess in zip(self._days, trial.outcomes, strict=True)
+        ]
+        return Trial(point, run_all(jobs, self._effort.workers), True)

@@ -1,0 +1,91 @@
+"""Storage planning in one block, with an offset profile in the dispatch plan (Yi 2023, Chapter 2)."""
+
+import time
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from dnopt.errors import require
+from dnopt.formulations._choice import Builder, builder_for
+from dnopt.planning.daily_operation import DailyOperation
+from dnopt.planning.day_task import DayTask
+from dnopt.planning.investment import smallest
+from dnopt.planning.study import Study, is_conic
+from dnopt.results.plan import Plan
+from dnopt.solving.benders import Search, benders
+from dnopt.solving.solve import installed
+
+_START_GAP = 0.01
+
+
+class SingleBlock(Study):
+    """Where to put storage, and how much, for the least investment, imbalance price and weighted losses.
+
+    The arguments are those of `Dispatchability`, less `reinforcement`.
+    """
+
+    _method = "single_block"
+
+    def plan(
+        self,
+        formulation: str | Builder = "reduced",
+        *,
+        offset: bool = True,
+        sites: Sequence[Hashable] | None = None,
+        gap: float = 1e-3,
+        time_limit_s: float | None = None,
+        workers: int | None = None,
+        solver: str | None = None,
+        progress: bool = True,
+    ) -> Plan:
+        """Solve to a relative `gap`, from a start that is found without the network.
+
+        With `offset`, the day-ahead plan includes a profile by which the storage charges or discharges in
+        every scenario, to be ready for the errors to come. The rest is as in `Dispatchability.plan`.
+        """
+        started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        require(isinstance(offset, bool), "offset must be True or False; its weight is in dnopt.Prices.")
+        # An invented MWh moves its own scenario's error, and through the plan all the others'.
+        require(
+            self._prices.loss_weight_per_mwh > 2 * self._prices.imbalance_per_mwh,
+            "in a single block, loss_weight_per_mwh must be above twice the imbalance price, or it pays to "
+            "waste energy against the dispatch error. Raise it, or use dnopt.Dispatchability.",
+        )
+        builder, solver, choices = (
+            builder_for(formulation),
+            installed(solver),
+            self._choices.fixing(sites, None),
+        )
+        investment = choices.investment()
+        least = smallest(investment)
+        days = [replace(self._with(day, offset), solver=solver, tolerance=gap) for day in self._days]
+
+        start, search = Search("interrupted"), Search("interrupted")
+        with suppress(KeyboardInterrupt):  # the searches catch their own; this is for the moments between
+            start = self._without_network(days, effort._replace(gap=max(gap, _START_GAP)), "Start")
+            if start.best is None or start.status not in ("optimal", "stalled"):
+                search = Search(start.status)
+            else:
+                point = start.best.point
+                if sites is not None:
+                    point = investment.closest(investment.moved(point, least.built))
+                operations = [DailyOperation(replace(day, formulation=builder)) for day in days]
+                search = benders(
+                    investment, operations, point, effort, "Single block", guesses=start.best.outcomes
+                )
+        return self._plan(
+            {"start": [start], "single block": [search]},
+            search,
+            start.best,
+            started=started,
+            should_be_exact=is_conic(formulation),
+            notes=[],
+            settings={"gap": gap, "offset": offset},
+        )
+
+    def _as_planned(self, plan: Plan, at: int) -> DayTask:
+        return self._with(self._days[at], plan.inputs["offset"])
+
+    def _with(self, day: DayTask, offset: bool) -> DayTask:
+        weight = self._prices.offset_weight_per_mwh if offset else None
+        return replace(day, weights=day.weights._replace(offset=weight))

@@ -1,0 +1,193 @@
+"""What the methods of planning for dispatchability share: inputs, days, and the making of a plan."""
+
+import time
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import joblib
+import numpy as np
+
+from dnopt.assets.storage import Storage, StorageSizing
+from dnopt.errors import ResultWarning, require, require_number
+from dnopt.formulations._choice import Builder, builder_for
+from dnopt.grid.network import Network, checked
+from dnopt.planning.accounts import allocation, history_table, provenance
+from dnopt.planning.daily_operation import DailyOperation, Redispatch, redispatch
+from dnopt.planning.day_task import DayTask, Schedule, Weights
+from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
+from dnopt.planning.prices import Prices
+from dnopt.results.plan import Allocation, Plan
+from dnopt.results.stress import worst_snapshots
+from dnopt.scenarios import Scenarios
+from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.parallel import run_all
+from dnopt.solving.solve import installed
+
+# Below this many snapshots in all, starting workers takes longer than they save.
+_WORTH_WORKERS = 1000
+
+
+class Study:
+    _method: str
+
+    def __init__(
+        self,
+        net: Network,
+        scenarios: Scenarios,
+        candidates: Sequence[Hashable] | None = None,
+        *,
+        storage: Storage = Storage(),  # noqa: B008
+        prices: Prices = Prices(),  # noqa: B008
+        constraints: Callable[[StorageSizing], Sequence[cp.Constraint]] = lambda sizing: (),
+    ) -> None:
+        self._net = checked(net)
+        require(
+            isinstance(scenarios, Scenarios),
+            "scenarios must be a dnopt.Scenarios; DayTypes.sample draws them.",
+        )
+        require(
+            scenarios[0].n_buses == len(net.buses),
+            f"the scenarios are for {scenarios[0].n_buses} buses, but the network has {len(net.buses)}.",
+        )
+        require(isinstance(storage, Storage), "storage must be a dnopt.Storage.")
+        require(isinstance(prices, Prices), "prices must be a dnopt.Prices.")
+        require(callable(constraints), "constraints must be a function: constraints=lambda sizing: [...].")
+        self._scenarios, self._prices = scenarios, prices
+        self._choices = Choices(storage, checked_candidates(self._net, candidates), constraints)
+
+        unserved = prices.unserved_weight_per_mwh
+        weights = Weights(prices.loss_weight_per_mwh, prices.imbalance_per_mwh, unserved)
+        operated = [
+            DayTask(
+                self._net, day, prices._discount(day.year), storage, self._choices.candidates, weights
+            ).on(self._net)
+            for day in scenarios
+        ]
+        self._days, self._baseline = [task for task, _ in operated], [idle for _, idle in operated]
+
+    def redispatch(
+        self,
+        plan: Plan,
+        formulation: str | Builder,
+        days: Sequence[int] | None = None,
+        *,
+        workers: int | None = None,
+        solver: str | None = None,
+    ) -> list[Redispatch]:
+        """Operate days of one of this study's plans again, on another formulation.
+
+        `days` are positions in the scenarios. A two-block plan keeps its allowed errors and loss deviations.
+        """
+        ours = provenance(self._net, self._scenarios, self._choices.candidates)
+        require(
+            plan.method == self._method
+            and all(plan.inputs.get(key) == ours[key] for key in ("scenarios_sha256", "candidates")),
+            "the plan was made for other scenarios or candidates than this study's, or by another method.",
+        )
+        storage = plan.storage.set_index("bus").reindex(ours["candidates"], fill_value=0.0)
+        design = Design(storage.to_numpy(dtype=float).T / 1e3)
+        changes: dict[str, Any] = {"formulation": builder_for(formulation), "solver": installed(solver)}
+        positions = range(len(self._days)) if days is None else days
+        require(
+            all(at in range(len(self._days)) for at in positions),
+            f"days must be from 0 to {len(self._days) - 1}.",
+        )
+        net, jobs = plan.apply(self._net), []
+        for at in positions:
+            task, _ = replace(self._as_planned(plan, at), **changes).on(net)
+            jobs.append(partial(redispatch, task, design, plan.days[at]))
+        return run_all(jobs, self._workers(workers))
+
+    def _as_planned(self, plan: Plan, at: int) -> DayTask:
+        raise NotImplementedError
+
+    def _effort(self, gap: float, time_limit_s: float | None, workers: int | None, progress: bool) -> Effort:
+        require_number("gap", gap, positive=True)
+        require(gap < 1, "gap is a share: write 0.01 for 1%.")
+        if time_limit_s is not None:
+            require_number("time_limit_s", time_limit_s, positive=True)
+        return Effort(gap, time.time() + (time_limit_s or np.inf), self._workers(workers), progress)
+
+    def _without_network(self, days: Sequence[DayTask], effort: Effort, label: str) -> Search:
+        """All storage as one ideal unit, against the imbalance price."""
+        investment = self._choices.storage_investment()
+        operations = [DailyOperation(lossless(day)) for day in days]
+        return benders(investment, operations, smallest(investment), effort, label)
+
+    def _plan(
+        self,
+        stages: Mapping[str, Sequence[Search]],
+        last: Search,
+        first: Trial | None,
+        *,
+        started: float,
+        should_be_exact: bool,
+        notes: Sequence[str],
+        settings: Mapping[str, Any],
+    ) -> Plan:
+        """The best of the `last` search, or failing that the `first` block's, with its warnings."""
+        troubles = [
+            f"The {name} stalled: {one.trouble}"
+            for name, runs in stages.items()
+            for one in runs
+            if one.trouble
+        ]
+        best, choices = last.best or first, self._choices
+        worst = worst_snapshots([day.stress for day in self._schedules(best)])
+        plan = Plan(
+            **vars(self._allocation(best)),
+            method=self._method,
+            status=last.status,
+            objective=last.best.total if last.best else np.nan,
+            gap=last.gap,
+            seconds=time.time() - started,
+            notes=(*notes, *troubles),
+            baseline=self._allocation(None),
+            first_block=self._allocation(first),
+            inputs=provenance(self._net, self._scenarios, choices.candidates)
+            | {"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings},
+            history=history_table(stages),
+            worst_p_mw=worst.real.copy(),
+            worst_q_mvar=worst.imag.copy(),
+            days=tuple(day.dispatch for day in self._schedules(best)),
+            baseline_days=tuple(day.dispatch for day in self._baseline),
+        )
+        if plan.status != "optimal":
+            warnings.warn(" ".join([f"{plan._headline()}.", *plan.notes]), ResultWarning, stacklevel=3)
+        if not plan.check.within_limits or (
+            should_be_exact and plan.status == "optimal" and not plan.check.exact
+        ):
+            warnings.warn(
+                f"the AC power flow does not confirm this plan: {plan.check}.", ResultWarning, stacklevel=3
+            )
+        return plan
+
+    def _schedules(self, trial: Trial | None) -> list[Schedule]:
+        return [outcome.detail for outcome in trial.outcomes] if trial else self._baseline
+
+    def _allocation(self, trial: Trial | None) -> Allocation:
+        choices = self._choices
+        design = choices.design(trial.point) if trial else Design(np.zeros((2, len(choices.candidates))))
+        return allocation(choices, design, [day.dispatch for day in self._schedules(trial)], self._prices)
+
+    def _workers(self, workers: int | None) -> int:
+        if workers is None:
+            worth_it = sum(len(day.curtailable) for day in self._days) >= _WORTH_WORKERS
+            return min(joblib.cpu_count(), len(self._days)) if worth_it else 1
+        require(
+            isinstance(workers, int) and workers > 0, f"workers must be a positive integer, not {workers!r}."
+        )
+        return workers
+
+
+def lossless(day: DayTask) -> DayTask:
+    """The day without losses in the network or in storage."""
+    return replace(day.without_losses(), weights=day.weights._replace(loss=0.0))
+
+
+def is_conic(formulation: str | Builder) -> bool:
+    return formulation in ("reduced", "ar_opf", "socp")

@@ -1,0 +1,271 @@
+import time
+from dataclasses import replace
+from functools import cache
+from itertools import compress
+
+import cvxpy as cp
+import numpy as np
+import pandapower as pp
+import pytest
+from small_study import (
+    HOURS,
+    LESS_MEAN,
+    STORAGE,
+    Whole,
+    feeder,
+    held_of,
+    press_ctrl_c,
+    scenarios,
+    stop_at,
+)
+
+import dnopt
+from dnopt.formulations import reduced
+from dnopt.formulations._control import Rerating
+from dnopt.planning.daily_operation import DailyOperation, DailySizing
+from dnopt.planning.day_lines import LineOffer
+from dnopt.planning.investment import Design
+from dnopt.solving.master import Point
+
+# The feeder's currents are about a tenth of the standard conductors' ampacities.
+SMALL = dnopt.standard_conductors().query("max_kv == 24").eval("max_i_a = max_i_a / 10")
+CANDIDATES = ["c", "e"]
+LINES = ["s-a", "s-d", "d-e"]
+RATINGS = {
+    # Two lines are far too weak, and storage can relieve the third.
+    "mixed": {"s-a": 44.0, "s-d": 27.0, "d-e": 18.0},
+    "slight": {"s-a": 55.0, "s-d": 36.0, "d-e": 40.0},
+}
+
+
+def congested(ratings):
+    net = feeder(max_i_a=RATINGS[ratings])
+    net.lines["line_type"] = "overhead"
+    return net
+
+
+def reinforcement(lines=LINES):
+    """So dear that no line pays by its lower losses alone, which the search does not look for."""
+    return dnopt.Reinforcement(lines=lines, conductors=SMALL, fixed_cost_per_km={"overhead": 400e3})
+
+
+def study(ratings="mixed", **settings):
+    settings = {"storage": STORAGE, "reinforcement": reinforcement()} | settings
+    return dnopt.Dispatchability(congested(ratings), scenarios(), CANDIDATES, **settings)
+
+
+@cache
+def planned(ratings="mixed", approach="one_stage", resistance_pu=0.0):
+    storage = replace(STORAGE, resistance_pu=resistance_pu)
+    gap = 0.01 if resistance_pu else 5e-4
+    return study(ratings, storage=storage).plan(approach=approach, gap=gap, progress=False)
+
+
+def at_given_sites_and_lines(net, sites, lines, allowed, hopeless=np.inf):
+    """One problem for all sizes, solved again on the impedances and loss deviations that it leads to."""
+    built, deviation, old_a = net, 0.0, net.lines.max_i_a[lines].to_numpy()
+    for _ in range(3):
+        whole, quote = Whole(net, sites), reinforcement().quote(net, {})
+        if lines:
+            ratio = cp.Variable(len(lines))
+            bounds = [ratio >= np.maximum(17 / old_a, 1) ** 2, ratio <= (129 / old_a) ** 2]
+            whole.controls.append(Rerating([], constraints=bounds, lines=lines, squared_ratio=ratio))
+            # Near enough to the conductors' cost to choose the ampacities, which the peaks decide.
+            whole.investment += (steering := 30 * old_a**2 @ ratio)
+        total = whole.second_block(built, "reduced", allowed, deviation)
+        if lines:
+            quote = reinforcement().quote(net, dict(zip(lines, old_a * np.sqrt(ratio.value), strict=True)))
+            total += quote.cost.sum() - steering.value
+            built = net.copy()
+            built.lines.loc[quote.line, ["r_ohm", "x_ohm", "b_us"]] = quote[
+                ["r_ohm", "x_ohm", "b_us"]
+            ].to_numpy()
+        deviation = LESS_MEAN @ whole.result.flow.loss_mw
+        if total > hopeless:
+            break
+    return total
+
+
+@pytest.mark.parametrize("ratings", RATINGS)
+def test_one_stage_equals_brute_force_over_all_sites_and_lines(ratings):
+    plan, options = planned(ratings), []
+    for on in np.ndindex(*[2] * 5):
+        sites, lines = list(compress(CANDIDATES, on[:2])), list(compress(LINES, on[2:]))
+        options.append(
+            (
+                at_given_sites_and_lines(
+                    congested(ratings), sites, lines, held_of(plan)[0], 1.5 * plan.objective
+                ),
+                sites,
+                lines,
+            )
+        )
+    objective, sites, lines = min(options)
+    assert plan.status == "optimal"
+    assert (list(plan.storage.bus), list(plan.lines.line)) == (sites, lines)
+    assert plan.objective == pytest.approx(objective, rel=1e-3)
+    assert plan.check.exact
+    assert plan.check.within_limits
+
+
+def test_the_cases_reinforce_some_lines_and_leave_others_to_storage():
+    assert 0 < len(planned().lines) < 3
+    assert len(planned().baseline.check.violations) == 3
+    assert planned("slight").lines.empty
+    assert not planned("slight").baseline.check.within_limits
+
+
+def test_one_stage_on_ar_opf_agrees_with_the_undecomposed_problem():
+    plan, net = study().plan("ar_opf", sites=["e"], gap=1e-3, progress=False), congested("mixed")
+    whole, sizing = Whole(net, list(plan.storage.bus)), reinforcement().sizing(net)
+    whole.controls.append(sizing)
+    whole.investment += sizing.cost
+    objective = whole.second_block(
+        plan.apply(net).with_limits(max_i_a=RATINGS["mixed"]), "ar_opf", *held_of(plan)
+    )
+    assert list(plan.lines.line) == list(compress(LINES, sizing.built.value > 0.5))
+    chosen = plan.lines.set_index("line").max_i_a
+    true_cost = reinforcement().quote(net, chosen).cost.sum()
+    assert sizing.cost.value <= true_cost * 1.001
+    assert plan.objective == pytest.approx(objective - sizing.cost.value + true_cost, rel=1e-3)
+
+
+def test_two_stages_are_no_better_than_one_and_optimal_at_their_sites():
+    ratings = "mixed"
+    one, two = planned(ratings), planned(ratings, "two_stage")
+    assert two.status == "optimal"
+    assert two.objective >= one.objective * (1 - 1e-3)
+    best_there = at_given_sites_and_lines(
+        congested(ratings), list(two.storage.bus), list(two.lines.line), held_of(two)[0]
+    )
+    assert two.objective == pytest.approx(best_there, rel=1e-3)
+    assert list(two.history.stage.unique()) == ["first block", "siting sub-stage", "sizing sub-stage"]
+
+
+def test_co_planning_is_never_worse_than_storage_alone():
+    alone = study().plan(lines=[], gap=5e-3, progress=False)
+    without_the_option = study(reinforcement=None).plan(gap=5e-3, progress=False)
+    assert alone.lines.empty
+    assert alone.objective == pytest.approx(without_the_option.objective, rel=0.01)
+    assert planned().objective < alone.objective
+    causes = alone.unserved.set_index(["limit", "element"]).mwh
+    assert causes.sum() == pytest.approx(alone.energy.unserved_mwh, rel=1e-3)
+    assert causes.idxmax() in [("max_i_a", line) for line in planned().lines.line]
+
+
+@pytest.mark.parametrize("resistance_pu", [0.0, 0.1])
+def test_pandapower_confirms_the_reinforced_network_on_its_worst_snapshots(resistance_pu):
+    plan, before = planned(resistance_pu=resistance_pu), congested("mixed")
+    net, loading, lowest = plan.apply(before), [], []
+    assert (net.lines.r_ohm[plan.lines.line] <= before.lines.r_ohm[plan.lines.line]).all()
+    assert net.lines.b_us[plan.lines.line].tolist() == plan.lines.b_us.tolist()
+    assert before.lines.max_i_a["s-d"] == RATINGS["mixed"]["s-d"]
+    for p_mw, q_mvar in zip(plan.worst_p_mw.T, plan.worst_q_mvar.T, strict=True):
+        peer = dnopt.to_pandapower(net, p_mw, q_mvar)
+        pp.runpp(peer, numba=False)
+        loading.append(peer.res_line.loading_percent.max())
+        lowest.append(peer.res_bus.vm_pu.min())
+    assert 99 < max(loading) <= 100.01
+    assert max(loading) == pytest.approx(plan.check.max_loading_percent, abs=1e-5)
+    assert min(lowest) == pytest.approx(plan.check.min_vm_pu, abs=1e-8)
+
+
+def test_the_objective_and_costs_add_up_with_lossy_storage():
+    plan = planned(resistance_pu=0.1)
+    rate = [
+        6000 * day.loss_mw + 1e5 * (day.excess_error_mw + day.curtailed_mw + day.curtailed_mvar)
+        for day in plan.days
+    ]
+    assert plan.objective == pytest.approx(plan.costs.investment + HOURS @ np.ravel(rate), rel=1e-3)
+    storage = STORAGE.cost(len(plan.storage), plan.storage.power_kva.sum(), plan.storage.energy_kwh.sum())
+    assert plan.costs.investment == pytest.approx(storage + plan.lines.cost.sum())
+    assert plan.costs.reinforcement == pytest.approx(plan.lines.cost.sum())
+    day = plan.days[0]
+    by_hand = (
+        0.1
+        * (day.storage_p_mw**2 + day.storage_q_mvar**2)
+        / (plan.storage.energy_kwh.to_numpy()[:, None, None] / 1e3)
+    )
+    assert day.storage_loss_mw == pytest.approx(by_hand.sum(axis=0), rel=0.08)  # at a voltage of one
+
+
+def task_with_lines(share):
+    built = study()
+    lines = built._choices.lines
+    task = built._as_planned(planned(), 1)
+    offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.least))
+    return replace(task, formulation=reduced, tolerance=1e-8, lines=offer)
+
+
+def assert_cuts_lie_below(points, outcomes):
+    for here, cut in zip(points, outcomes, strict=True):
+        for there, truth in zip(points, outcomes, strict=True):
+            promised = (
+                cut.value + cut.slope @ (there.sizes - here.sizes) + cut.held_slope @ (truth.held - cut.held)
+            )
+            assert promised <= truth.value + 1e-4 * max(cut.value, truth.value)
+
+
+def test_every_cut_in_sizes_and_ampacities_lies_below_the_cost():
+    rng, points = np.random.default_rng(2), []
+    for _ in range(14):
+        sites, lines = rng.random(2) < 0.6, rng.random(3) < 0.6
+        storage = sites * rng.uniform(0.1, 1, (2, 2)) * [[0.5], [4]]
+        design = Design(storage, lines, np.where(lines, rng.uniform(1, 2.5, 3), 1))
+        points.append(Point(design.built, design.sizes, 0.0))
+    solve = DailyOperation(task_with_lines(2))
+    assert_cuts_lie_below(points, [solve(point, None, True) for point in points])
+
+
+def test_every_cut_of_the_siting_sub_stage_lies_below_the_cost():
+    typical = Design(np.array([[0.2, 0], [2.0, 0]]), np.zeros(3, dtype=bool), np.ones(3))
+    solve = DailySizing(task_with_lines(0.5), 0.5, typical)
+    points = [Point(built, built, 0.0) for built in 1.0 * (np.random.default_rng(3).random((14, 5)) < 0.6)]
+    assert_cuts_lie_below(points, [solve(point, None, True) for point in points])
+
+
+def test_constraints_may_name_the_lines():
+    plan = study(constraints=lambda sizing: [cp.sum(sizing.lines.built) <= 1]).plan(
+        sites=["e"], gap=0.05, progress=False
+    )
+    assert len(plan.lines) == 1
+
+
+def test_a_plan_with_lines_loads_back_whole_and_redispatches(tmp_path):
+    planned().save(tmp_path / "plan.json")
+    loaded = dnopt.Plan.load(tmp_path / "plan.json")
+    assert loaded.lines.equals(planned().lines)
+    assert loaded.lines.conductor[0] in repr(loaded)
+    (again,) = study().redispatch(loaded, "ar_opf", [1])
+    assert again.dispatch.loss_mw == pytest.approx(loaded.days[1].loss_mw, rel=5e-3)
+    with pytest.raises(dnopt.InputError, match="the network has no line s-d from bus s to d"):
+        loaded.apply(dnopt.load_case("baran33"))
+
+
+@pytest.mark.parametrize("how", ["Interrupted", "time limit"])
+def test_a_stopped_search_returns_a_plan_that_holds_on_its_own_impedances(monkeypatch, how):
+    def stop():
+        return press_ctrl_c() if how == "Interrupted" else monkeypatch.setattr(time, "time", lambda: 1e11)
+
+    stop_at(monkeypatch, lambda calls: sum(calls) == 7, stop)
+    with pytest.warns(dnopt.ResultWarning, match=how):
+        plan = study().plan(time_limit_s=3600, progress=False)
+    flow = dnopt.power_flow(plan.apply(congested("mixed")), plan.worst_p_mw, plan.worst_q_mvar)
+    assert len(plan.lines)
+    assert flow.loading_percent.max() == pytest.approx(plan.check.max_loading_percent)
+    assert plan.check.within_limits
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: study().plan(lines=["a-b"]), "line a-b, not among the candidates"),
+        (lambda: study().plan(lines="s-a"), "list of lines"),
+        (lambda: study(reinforcement=None).plan(lines=[]), "reinforcement="),
+        (lambda: study(reinforcement=True), "dnopt.Reinforcement"),
+        (lambda: study().plan(approach="both"), "one_stage"),
+    ],
+)
+def test_bad_input_is_named(call, message):
+    with pytest.raises(dnopt.InputError, match=message):
+        call()
