@@ -22,9 +22,11 @@ from small_study import (
 import dnopt
 from dnopt.formulations import reduced
 from dnopt.formulations._control import Rerating
+from dnopt.planning import second_block
 from dnopt.planning.daily_operation import DailyOperation, DailySizing
 from dnopt.planning.day_lines import LineOffer
 from dnopt.planning.investment import Design
+from dnopt.solving.benders import Search
 from dnopt.solving.master import Point
 
 # The feeder's currents are about a tenth of the standard conductors' ampacities.
@@ -61,9 +63,12 @@ def planned(ratings="mixed", approach="one_stage", resistance_pu=0.0):
     return study(ratings, storage=storage).plan(approach=approach, gap=gap, progress=False)
 
 
-def at_given_sites_and_lines(net, sites, lines, allowed, hopeless=np.inf):
-    """One problem for all sizes, solved again on the impedances and loss deviations that it leads to."""
-    built, deviation, old_a = net, 0.0, net.lines.max_i_a[lines].to_numpy()
+def at_given_sites_and_lines(net, sites, lines, allowed, held=None, hopeless=np.inf):
+    """One problem for all sizes, solved again on the loss deviations and impedances that it leads to.
+
+    A `held` network keeps its impedances.
+    """
+    built, deviation, old_a = held or net, 0.0, net.lines.max_i_a[lines].to_numpy()
     for _ in range(3):
         whole, quote = Whole(net, sites), reinforcement().quote(net, {})
         if lines:
@@ -76,6 +81,7 @@ def at_given_sites_and_lines(net, sites, lines, allowed, hopeless=np.inf):
         if lines:
             quote = reinforcement().quote(net, dict(zip(lines, old_a * np.sqrt(ratio.value), strict=True)))
             total += quote.cost.sum() - steering.value
+        if lines and not held:
             built = net.copy()
             built.lines.loc[quote.line, ["r_ohm", "x_ohm", "b_us"]] = quote[
                 ["r_ohm", "x_ohm", "b_us"]
@@ -86,20 +92,14 @@ def at_given_sites_and_lines(net, sites, lines, allowed, hopeless=np.inf):
     return total
 
 
-@pytest.mark.parametrize("ratings", RATINGS)
-def test_one_stage_equals_brute_force_over_all_sites_and_lines(ratings):
-    plan, options = planned(ratings), []
+@pytest.mark.parametrize(("ratings", "impedances"), [("mixed", "the plan's"), ("slight", "their own")])
+def test_one_stage_equals_brute_force_over_all_sites_and_lines(ratings, impedances):
+    plan, net, options = planned(ratings), congested(ratings), []
+    held = plan.apply(net).with_limits(max_i_a=RATINGS[ratings]) if impedances == "the plan's" else None
     for on in np.ndindex(*[2] * 5):
         sites, lines = list(compress(CANDIDATES, on[:2])), list(compress(LINES, on[2:]))
-        options.append(
-            (
-                at_given_sites_and_lines(
-                    congested(ratings), sites, lines, held_of(plan)[0], 1.5 * plan.objective
-                ),
-                sites,
-                lines,
-            )
-        )
+        total = at_given_sites_and_lines(net, sites, lines, held_of(plan)[0], held, 1.5 * plan.objective)
+        options.append((total, sites, lines))
     objective, sites, lines = min(options)
     assert plan.status == "optimal"
     assert (list(plan.storage.bus), list(plan.lines.line)) == (sites, lines)
@@ -229,6 +229,31 @@ def test_constraints_may_name_the_lines():
         sites=["e"], gap=0.05, progress=False
     )
     assert len(plan.lines) == 1
+
+
+def test_the_days_cannot_buy_ampacity_that_a_constraint_forbids():
+    capped = study(constraints=lambda sizing: [sizing.lines.squared_ratio <= 1.21])
+    plan = capped.plan(sites=["c"], lines=["s-d", "d-e"], gap=0.02, progress=False)
+    assert (plan.lines.max_i_a / plan.lines.old_max_i_a).max() == pytest.approx(1.1, abs=1e-4)
+    assert plan.status == "optimal"
+    assert plan.check.within_limits
+
+
+@pytest.mark.parametrize("approach", ["one_stage", "two_stage"])
+def test_a_stop_between_two_runs_keeps_the_first_ones_plan(monkeypatch, approach):
+    runs, search = [], second_block.benders
+
+    def once(*arguments, **options):
+        runs.append(arguments)
+        return search(*arguments, **options) if len(runs) == 1 else Search("time_limit")
+
+    monkeypatch.setattr(second_block, "benders", once)
+    monkeypatch.setattr(second_block, "_ROUGH_GAP", 0.2)
+    with pytest.warns(dnopt.ResultWarning, match="time limit"):
+        plan = study().plan(sites=["e"], approach=approach, gap=0.05, progress=False)
+    assert len(runs) == 2
+    assert len(plan.lines)
+    assert plan.check.within_limits
 
 
 def test_a_plan_with_lines_loads_back_whole_and_redispatches(tmp_path):

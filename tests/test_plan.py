@@ -5,9 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from small_study import (
-    planned,
-)
+from small_study import planned, study
 
 import dnopt
 
@@ -68,3 +66,14 @@ def test_a_bus_name_stays_text_in_a_notebook():
     plan = planned()
     page = replace(plan, storage=plan.storage.assign(bus="<b>A&B</b>"))._repr_html_()
     assert "&lt;b&gt;A&amp;B&lt;/b&gt;" in page
+
+
+def test_numpy_numbers_and_infinity_in_the_settings_load_back(tmp_path):
+    settings = {
+        "prices": dnopt.Prices(imbalance_per_mwh=np.int64(1)),
+        "storage": dnopt.Storage(cycles_per_day=np.inf),
+    }
+    plan = study(**settings).plan(gap=np.float32(0.25), progress=False)
+    plan.save(tmp_path / "plan.json")
+    assert dnopt.Plan.load(tmp_path / "plan.json").inputs == plan.inputs
+    assert plan.inputs["prices"]["imbalance_per_mwh"] == 1

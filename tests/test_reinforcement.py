@@ -36,6 +36,8 @@ def test_the_fits_pass_near_every_standard_conductor(family):
     fit = ConductorFit(family)
     for column in ("r_ohm_per_km", "x_ohm_per_km", "b_us_per_km", "cost_per_km"):
         assert fit(column, family.max_i_a) == pytest.approx(family[column].to_numpy(), rel=0.15)
+    r_ohm = [fit.line(ampacity)["r_ohm"] for ampacity in np.linspace(fit.least_a, 3 * fit.most_a, 60)]
+    assert r_ohm == sorted(r_ohm, reverse=True)
 
 
 def test_a_fit_recovers_the_curves_that_made_its_table():
@@ -50,8 +52,8 @@ def test_a_fit_recovers_the_curves_that_made_its_table():
     )
     assert fit.coefficients["cost_per_km"] == pytest.approx([0.1, 5, 700])
     assert fit.line(250) == pytest.approx({"r_ohm": 0.154, "x_ohm": 0.375, "b_us": 4.5, "conductor": "C"})
-    assert fit.line(500) == pytest.approx(
-        {"r_ohm": 0.077, "x_ohm": 0.1875, "b_us": 9.0, "conductor": "2 × C"}
+    assert fit.line(600) == pytest.approx(
+        {"r_ohm": 1.09 / 18, "x_ohm": 0.185, "b_us": 10.0, "conductor": "2 × C"}
     )
     assert fit.line(300)["conductor"] == "C"
 
@@ -63,9 +65,10 @@ def test_a_quote_names_the_nearest_conductor_at_or_above_and_never_raises_the_im
     for row, line_type, fixed in ((near, "overhead", 120e3), (far, "cable", 480e3)):
         circuits, _, name = row.conductor.rpartition(" × ")
         family = CONDUCTORS[(CONDUCTORS.line_type == line_type) & (CONDUCTORS.max_kv == 24)]
-        assert name == family.max_i_a[family.max_i_a * int(circuits or 1) >= ampacity].idxmin()
+        assert family.max_i_a[name] * int(circuits or 1) >= ampacity
         assert row.r_ohm < 1.2
         if not circuits:
+            assert name == family.max_i_a[family.max_i_a >= ampacity].idxmin()
             conductor = np.interp(ampacity, family.max_i_a, family.cost_per_km)
             assert row.cost == pytest.approx(2 * (fixed + conductor), abs=0.1 * conductor)
 
@@ -128,7 +131,11 @@ def test_lines_that_cannot_be_reinforced_are_no_candidates_by_default():
         ({}, {"max_i_a": np.inf}, "no line can be reinforced"),
         ({}, {"length_km": [2, None]}, "line far: length_km"),
         ({}, {"line_type": "submarine"}, "no fixed_cost_per_km"),
-        ({"fixed_cost_per_km": {"pipe": 1}}, {"line_type": "pipe"}, "none of type 'pipe' for 20 kV"),
+        (
+            {"fixed_cost_per_km": {"pipe": 1}, "lines": ["far"]},
+            {"line_type": "pipe"},
+            "this type and voltage",
+        ),
         ({"fixed_cost_per_km": {"cable": -1}}, {}, "zero or more"),
         ({"fixed_cost_per_km": 5}, {}, "maps line types"),
         ({"circuits": 0}, {}, "circuits"),

@@ -90,7 +90,7 @@ class CandidateLines:
         offers = _Offers(reinforcement, net)
         self.ids = offers.candidates()
         self._lines = lines = offers.lines.loc[self.ids]
-        self._fits = [offers.fit(line) for line in self.ids]
+        self._fits = [offers.fits(line)[0] for line in self.ids]
         self.rows = net.lines.index.get_indexer(self.ids)
         self.old_a, self._km = lines.max_i_a.to_numpy(), lines.length_km.to_numpy()
         self.least = np.maximum([fit.least_a for fit in self._fits] / self.old_a, 1) ** 2
@@ -181,13 +181,10 @@ class _Offers:
             for key, family in reinforcement.conductors.groupby(["line_type", "max_kv"])
         }
 
-    def fit(self, line: Hashable) -> ConductorFit:
-        """The family of the line's type for the lowest voltage that is enough."""
+    def fits(self, line: Hashable) -> list[ConductorFit]:
+        """The families of the line's type whose voltage is enough, the lowest first."""
         line_type, kv = self.lines.line_type[line], self.lines.kv[line]
-        for (kind, max_kv), fit in self._families.items():
-            if kind == line_type and max_kv >= kv:
-                return fit
-        raise InputError(f"line {line}: conductors has none of type {line_type!r} for {kv:g} kV.")
+        return [fit for (kind, max_kv), fit in self._families.items() if kind == line_type and max_kv >= kv]
 
     def candidates(self) -> list[Hashable]:
         """Lines that cannot be reinforced are left out by default, and refused if they were asked for."""
@@ -215,7 +212,10 @@ class _Offers:
         )
         priced = lines.fixed_cost_per_km.between(0, np.inf, "left")
         lines = without(~priced, "no fixed_cost_per_km, zero or more, for this line_type", always_wrong=True)
-        most_a = [self._settings.circuits * self.fit(line).most_a for line in lines.index]
+        lines = without(
+            [not self.fits(line) for line in lines.index], "no conductor has this type and voltage"
+        )
+        most_a = [self._settings.circuits * self.fits(line)[0].most_a for line in lines.index]
         lines = without(lines.max_i_a >= most_a, "no conductor is larger; allow more circuits")
         require(
             len(lines),

@@ -40,7 +40,7 @@ class Grid(ABC):
 
     @property
     def _affine_loss_mw(self) -> cp.Expression:
-        """Equal to `loss_mw`, with the same slope, once the solution stands."""
+        """`loss_mw` without its curvature around the last operating point."""
         return self.loss_mw
 
     def refresh(self, tolerance: float = 1e-6) -> bool:

@@ -89,6 +89,14 @@ def reinforcement_inputs(reinforcement: Reinforcement, lines: CandidateLines) ->
     }
 
 
+def plain(settings: Any) -> Any:
+    """As JSON gives it back: no NumPy numbers, and infinity as text."""
+    if isinstance(settings, dict):
+        return {name: plain(value) for name, value in settings.items()}
+    value = settings.item() if isinstance(settings, np.generic) else settings
+    return "Infinity" if value == np.inf else value
+
+
 def provenance(net: Network, scenarios: Scenarios, candidates: Sequence[Hashable]) -> dict[str, Any]:
     """Enough to tell whether two plans came from the same inputs and software."""
     tables = net.buses.to_csv(lineterminator="\n") + net.lines.to_csv(lineterminator="\n") + str(net.sources)

@@ -1,7 +1,7 @@
 """One day of storage operation as a subproblem (Yi 2023, eqs. 2.22, 3.4 to 3.13, 4.9 and 4.18)."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -64,8 +64,6 @@ class DailySizing:
 
 def redispatch(task: DayTask, design: Design, planned: Dispatch) -> Redispatch:
     started = time.perf_counter()
-    allowed = planned.allowed_error_mw
-    task = replace(task, allowed_error_mw=None if allowed is None else allowed.ravel())
     model = DayModel(task, design, priced=False)
     model.solve(None, deviation(task.day, planned.loss_mw.ravel()), settle=False)
     seconds = time.perf_counter() - started

@@ -16,7 +16,7 @@ from dnopt.scenarios import Day
 
 
 class LineOffer(NamedTuple):
-    """The candidates, and the price at which a day may add to the squared ratio of a reinforced one."""
+    """The candidates, and the price at which a day may add to a reinforced one's squared ratio, or inf."""
 
     ids: list[Hashable]
     rows: np.ndarray
@@ -50,6 +50,7 @@ class DayLines:
         unserved: np.ndarray,
     ) -> None:
         """`unserved` is the weight of curtailing 1 MW in each snapshot."""
+        built = built & np.isfinite(offer.price)
         self._offer, most = offer, np.where(built, offer.most, paid)
         flow = PowerFlow(*per_unit(net, day.p_mw, day.q_mvar))
         peak = (flow.i_a[offer.rows].max(axis=1) / offer.old_a) ** 2
@@ -74,7 +75,7 @@ class DayLines:
         per_mva = offer.price * 2 * np.sqrt(self._start) / (np.sqrt(3) * kv * offer.old_a / 1e3)
         short, never_enough = (at_a_limit(_rerated(flow, offer, ratio)) for ratio in (paid, most))
         #: Curtailing is left out where more ampacity is sure to be cheaper.
-        self.curtailable = never_enough | (short & (unserved < per_mva @ built))
+        self.curtailable = never_enough | (short & (unserved < per_mva[built].sum()))
 
     def ratio(self) -> np.ndarray:
         """What the solution uses, or what was paid for if that is more."""

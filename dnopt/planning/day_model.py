@@ -58,7 +58,7 @@ class DayModel:
             design.storage,
             day,
             pooled=task.formulation is None,
-            priced=priced,
+            priced=priced and (True if task.sites is None else task.sites),
             cells=self._cells,
             rent=share / self._money,
         )
@@ -84,7 +84,18 @@ class DayModel:
         )
 
     def value(self) -> float:
-        return max(0.0, float(self._cost().value))
+        """The cost of the schedule, with the losses as the last refresh corrected them."""
+        cost, task = float(self._cost().value), self.task
+        if task.weights.loss and not task.holds_losses:
+            error, missed = self._error().value, np.zeros(self._n)
+            for columns, grid in self._parts:
+                missed[columns] = (grid.loss_mw - grid._affine_loss_mw).value
+            cost += (
+                task.weights.error
+                * self._hours
+                @ (np.abs(error + deviation(task.day, missed)) - np.abs(error))
+            )
+        return max(0.0, cost)
 
     def schedule(self) -> Schedule:
         task, power, built = self.task, self._storage.power_mva(), self._storage.built

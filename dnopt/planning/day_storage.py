@@ -20,7 +20,7 @@ _GUESSED_HOURS = 2.5
 class DayStorage:
     """`sizes` is power in MVA and energy in MWh, (2, candidate). `pooled` makes one unit of them all.
 
-    Sizes, and if `priced` the power at empty sites, are variables held fixed: their duals give the slopes.
+    Sizes, and the power at `priced` empty sites, are variables held fixed: their duals give the slopes.
     With a `rent`, a share of the prices in the solver's units, the day chooses the sizes of the built units,
     and `sizes` is a guess. Lossy units stand at their `cells`, the buses behind their resistances.
     """
@@ -33,7 +33,7 @@ class DayStorage:
         day: Day,
         *,
         pooled: bool,
-        priced: bool,
+        priced: bool | np.ndarray,
         cells: Sequence[Hashable] = (),
         rent: float = 0.0,
     ) -> None:
@@ -49,10 +49,9 @@ class DayStorage:
             self._units, size = self._operation(buses, modelled[:, self._open])
             self.controls.append(self._units)
             self.cost = cp.sum(self._rents(size)) if rent else 0.0
-        #: Where the price of power is asked for.
-        self.probed = (~self._open | bool(cells)) & priced
-        if self.probed.any():
-            buses = list(compress(candidates, self.probed))
+        self._empty, self._probed = ~self._open & priced, (~self._open | bool(cells)) & priced
+        if self._probed.any():
+            buses = list(compress(candidates, self._probed))
             p, q = (
                 cp.Variable((len(buses), self._n), value=np.zeros((len(buses), self._n))) for _ in range(2)
             )
@@ -78,15 +77,18 @@ class DayStorage:
         return power
 
     def prices(self) -> np.ndarray:
-        """What withdrawing an MW and an Mvar costs at the probed candidates, (2, probed, snapshot)."""
-        return -np.array([idle.dual_value for idle in self._probe.constraints])
+        """What withdrawing an MW and an Mvar costs where that was asked, (2, candidate, snapshot)."""
+        prices = np.zeros((2, len(self._probed), self._n))
+        if self._probed.any():
+            prices[:, self._probed] = [-idle.dual_value for idle in self._probe.constraints]
+        return prices
 
     def slope(self, solver: str | None, per_squared_mva: np.ndarray | None = None) -> np.ndarray:
         """The slope of the solved objective in `sizes`.
 
         `per_squared_mva` is what the losses of a unit of 1 MWh cost, (candidate, snapshot), if there are any.
         """
-        slope, empty = np.zeros((2, len(self._open))), ~self._open
+        slope, empty = np.zeros((2, len(self._open))), self._empty
         if self._open.any():
             slope[:, self._open] = -self._units.constraints[-1].dual_value
         if self._open.any() and per_squared_mva is not None:
@@ -98,7 +100,7 @@ class DayStorage:
 
     def slope_in_sites(self, solver: str | None) -> np.ndarray:
         """With a rent: what having each site adds to the objective, at the solution's prices."""
-        slope, empty = np.zeros(len(self._open)), ~self._open
+        slope, empty = np.zeros(len(self._open)), self._empty
         if self._open.any():
             slope[self._open] = self._storage._slope_in_built(self._units.constraints)
         if empty.any():
@@ -112,10 +114,10 @@ class DayStorage:
         tightest for a unit with the shape of those built.
         """
         power, energy = self._sizes.sum(axis=1)
-        hours, empty = energy / power if power else _GUESSED_HOURS, ~self._open[self.probed]
-        buses = list(compress(self._probe.buses, empty))
+        hours = energy / power if power else _GUESSED_HOURS
+        buses = list(compress(self._probe.buses, self._empty[self._probed]))
         units, size = self._operation(buses, np.tile([[1.0], [hours]], len(buses)))
-        price_p, price_q = self.prices()[:, empty]
+        price_p, price_q = self.prices()[:, self._empty]
         scale = np.abs(price_p).mean() + np.abs(price_q).mean() or 1.0
         cost = cp.sum(cp.multiply(price_p, units.p_mw) + cp.multiply(price_q, units.q_mvar), axis=1)
         lost = cp.Constant(np.zeros(len(buses)))

@@ -53,6 +53,7 @@ class DayTask:
     year. `allowed_error_mw` is None if all dispatch error is paid for. Only the snapshots marked in
     `curtailable` may curtail; they are the same at all storage sizes, so that the cost is convex in those.
     With `holds_losses`, the losses enter the dispatch error as data, and otherwise as they are modelled.
+    If the `sites` are decided, the other candidates need no slopes.
     """
 
     net: Network
@@ -68,6 +69,7 @@ class DayTask:
     tolerance: float = 1e-6
     holds_losses: bool = False
     lines: LineOffer | None = None
+    sites: np.ndarray | None = None
 
     def on(self, net: Network) -> tuple["DayTask", Schedule]:
         """The same task on another network, and how that runs without storage."""

@@ -34,6 +34,9 @@ _NOTHING_PAYS = (
     "No storage pays at this imbalance price and no limit is near, so none was considered for the sake of "
     "losses alone. Give sites=[...] to size some all the same."
 )
+_ONLY_FOR_THE_NETWORK = (
+    "No storage pays at this imbalance price. Any in this plan is for a limit, or for the weight on losses."
+)
 
 
 class Dispatchability(Study):
@@ -106,12 +109,12 @@ class Dispatchability(Study):
                 second = Search(first.status)
             else:
                 near_a_limit = any(day.curtailable.any() for day in self._days)
-                if sites is None and not first.best.point.built.any() and not near_a_limit:
-                    choices = choices.fixing([], None)
-                    notes.append(_NOTHING_PAYS)
+                if sites is None and not first.best.point.built.any():
+                    choices = choices if near_a_limit else choices.fixing([], None)
+                    notes.append(_ONLY_FOR_THE_NETWORK if near_a_limit else _NOTHING_PAYS)
                 days = self._bounded_by(first.best, formulation=builder, solver=solver, tolerance=gap)
                 block = SecondBlock(choices, days, effort, first.best)
-                second = block.in_one_stage() if approach == "one_stage" else block.in_two_stages()
+                second = block.search(approach)
         from_first_block = sites is None and approach == "one_stage" and second.first
         return self._plan(
             {"first block": [first], **(block.stages if block else {})},

@@ -7,6 +7,8 @@ from functools import partial
 
 import numpy as np
 
+from dnopt.assets.reinforcement import CandidateLines
+from dnopt.errors import SolveError
 from dnopt.planning.daily_operation import DailyOperation, DailySizing
 from dnopt.planning.day_lines import LineOffer
 from dnopt.planning.day_task import DayTask
@@ -19,6 +21,8 @@ from dnopt.solving.parallel import run_all
 _DEARER = 2
 _SETTLED_AMPACITY = 0.01
 _ROUGH_GAP = 0.01
+# The rest of the gap is left for what the last update of the impedances changes.
+_SEARCH_SHARE = 0.8
 _MOST_RUNS = 6
 
 
@@ -31,37 +35,57 @@ class SecondBlock:
         self.notes: list[str] = []
         self._guesses: Sequence[Outcome] = first.outcomes
         self._start = self._starting_design(first)
+        # The plans that were operated on their own impedances, and the last design if it was not.
+        self._finals: list[Trial] = []
+        self._latest: tuple[Design, Trial] | None = None
 
-    def in_one_stage(self, name: str = "second block") -> Search:
+    def search(self, approach: str) -> Search:
+        """However it ends, the best plan is one that was operated on its own impedances."""
+        try:
+            search = self._in_one_stage("second block") if approach == "one_stage" else self._in_two_stages()
+        except KeyboardInterrupt:
+            search = Search("interrupted")
+        except SolveError as error:
+            if not (self._latest or self._finals):
+                raise
+            search = Search("stalled")
+            self.notes.append(f"The second block stalled: {error}")
+        if search.best is None and self._latest:
+            with suppress(KeyboardInterrupt, SolveError):
+                self._finals.append(self._operated(*self._latest))
+        search.best = search.best or min(self._finals, key=lambda trial: trial.total, default=None)
+        return search
+
+    def _in_one_stage(self, name: str) -> Search:
         if self._choices.lines is None:
             return self._run(name, self._start, self._days, self._effort)
-        return self._until_ampacities_settle(name)
+        return self._until_ampacities_settle(name, self._choices.lines)
 
-    def in_two_stages(self) -> Search:
+    def _in_two_stages(self) -> Search:
         """Algorithms 4.1 and 4.2: sites and lines for days that each size for themselves, then the sizes."""
         choices, start, total = self._choices, self._start, sum(task.day.days for task in self._days)
         typical = start if start.sites.any() else start._replace(storage=np.ones(start.storage.shape))
-        days = []
+        days, lines = [], choices.lines
+        net = lines.network(start.lines, start.ratio) if lines else self._days[0].net
         for task in self._days:
-            share, task = task.day.days / total, task.without_losses()
-            if lines := choices.lines:
-                offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.most))
-                task = replace(task, net=lines.network(start.lines, start.ratio), lines=offer)
-            days.append(DailySizing(task, share, typical))
+            share = task.day.days / total
+            offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.most)) if lines else None
+            days.append(DailySizing(replace(task.without_losses(), net=net, lines=offer), share, typical))
         investment = choices.siting()
         point = investment.closest(start.built)
         siting = benders(investment, days, point, self._effort, "Siting", guesses=self._guesses)
         self.stages["siting sub-stage"] = [siting]
-        if siting.best is None or siting.status not in ("optimal", "stalled"):
+        if siting.best is None:
             return Search(siting.status)
 
-        self._guesses, design = siting.best.outcomes, typical.moved(siting.best.point.built)
-        self._start = self._with_what_the_days_used(
-            design._replace(ratio=np.ones(len(design.lines))), siting.best
-        )
+        design = typical._replace(ratio=np.ones(len(start.lines))).moved(siting.best.point.built)
         self._choices = replace(choices, sites=design.sites, reinforced=design.lines)
+        self._start = self._allowed(self._with_what_the_days_used(design, siting.best))
+        self._guesses, self._latest = siting.best.outcomes, (self._start, siting.best)
+        if siting.status not in ("optimal", "stalled"):
+            return Search(siting.status)
         self.notes.append("The gap is that of the sizes, at the sites and lines of the siting sub-stage.")
-        return self.in_one_stage("sizing sub-stage")
+        return self._in_one_stage("sizing sub-stage")
 
     def _starting_design(self, first: Trial) -> Design:
         """The first block's storage, and the lines that its schedule overloads."""
@@ -79,48 +103,55 @@ class SecondBlock:
     def _run(self, name: str, start: Design, days: Sequence[DayTask], effort: Effort) -> Search:
         investment = self._choices.investment(start.ratio)
         point = investment.closest(start.sizes) if start.built.any() else smallest(investment)
-        operations = [DailyOperation(task) for task in days]
+        operations = [DailyOperation(replace(task, sites=self._choices.sites)) for task in days]
         search = benders(investment, operations, point, effort, name.capitalize(), guesses=self._guesses)
         self.stages.setdefault(name, []).append(search)
         return search
 
-    def _until_ampacities_settle(self, name: str) -> Search:
+    def _until_ampacities_settle(self, name: str, lines: CandidateLines) -> Search:
         """Each run holds the impedances of the design before it. Its result is then operated on its own."""
-        lines, effort, held = self._choices.lines, self._effort, self._start
-        assert lines is not None
+        effort, held = self._effort, self._start
         offer = LineOffer.of(lines, _DEARER * lines.chord(lines.least, lines.least))
-        # The lines of the start are a guess, so the first run need not go far.
-        rough = held.lines.any() and self._choices.reinforced is None
-        result, finals = Search("interrupted"), list[Trial]()
-        with suppress(KeyboardInterrupt):
-            for run in range(_MOST_RUNS):
-                gap = max(effort.gap, _ROUGH_GAP) if rough and not run else effort.gap
-                net = lines.network(held.lines, held.ratio)
-                days = [replace(task, net=net, lines=offer) for task in self._days]
-                search = self._run(name, held, days, effort._replace(gap=gap))
-                if search.best is None:
-                    result.status = search.status
-                    break
-                design = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
-                self._guesses = search.best.outcomes
-                if search.status == "optimal" and gap > effort.gap:
-                    held = design
-                    continue
-                finals.append(final := self._operated(design, search.best))
-                if (design.lines == held.lines).all() and (
+        for run in range(_MOST_RUNS):
+            gap = effort.gap * (_SEARCH_SHARE if held.lines.any() else 1)
+            if not run and held.lines.any() and self._choices.reinforced is None:
+                gap = max(gap, _ROUGH_GAP)  # the lines of the start are a guess
+            net = lines.network(held.lines, held.ratio)
+            days = [replace(task, net=net, lines=offer) for task in self._days]
+            search = self._run(name, held, days, effort._replace(gap=gap))
+            if search.best is None:
+                return Search(search.status)
+            wanted = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
+            design, self._guesses = self._allowed(wanted), search.best.outcomes
+            self._latest = design, search.best
+            if design is not wanted:  # the days bought what the user's constraints forbid
+                offer = offer._replace(price=np.full(len(lines.ids), np.inf))
+            elif gap <= effort.gap or search.status != "optimal":
+                final, self._latest = self._operated(design, search.best), None
+                self._finals.append(final)
+                result = Search(
+                    search.status, best=final, lower=min(search.lower, final.total * (1 - search.gap))
+                )
+                settled = (design.lines == held.lines).all() and (
                     np.allclose(design.ratio, held.ratio, rtol=2 * _SETTLED_AMPACITY)
                     or abs(final.total / search.best.total - 1) < effort.gap / 2
-                ):
-                    return Search(search.status, best=final, lower=final.total * (1 - search.gap))
-                if search.status != "optimal":
-                    result.status = search.status
-                    break
-                held, self._guesses = design, final.outcomes
-            else:
-                result.status = "stalled"
-                self.notes.append("The reinforced lines did not settle; this is the best of the plans met.")
-        result.best = min(finals, key=lambda trial: trial.total, default=None)
-        return result
+                )
+                if settled and (result.gap <= effort.gap or search.status != "optimal"):
+                    return result
+                self._guesses = final.outcomes
+            if search.status != "optimal":
+                return Search(search.status)
+            held = design
+        self.notes.append("The reinforced lines did not settle; this is the best of the plans met.")
+        return Search("stalled")
+
+    def _allowed(self, design: Design) -> Design:
+        """The design itself if the constraints allow it, or else the nearest with its sites and lines."""
+        investment = self._choices.investment(design.ratio)
+        nearest = investment.closest(design.sizes, [investment.built == design.built])
+        return (
+            design if np.allclose(nearest.sizes, design.sizes, 1e-5, 1e-6) else self._choices.design(nearest)
+        )
 
     def _with_what_the_days_used(self, design: Design, trial: Trial) -> Design:
         if not (lines := self._choices.lines):
@@ -131,9 +162,8 @@ class SecondBlock:
     def _operated(self, design: Design, trial: Trial) -> Trial:
         """On the network as it would be built. No plan is without this, so it does not heed the deadline."""
         lines = self._choices.lines
-        assert lines is not None
         point = Point(design.built, design.sizes, self._choices.cost(design))
-        net = lines.network(design.lines, design.ratio)
+        net = lines.network(design.lines, design.ratio) if lines else self._days[0].net
         jobs = [
             partial(
                 DailyOperation(task.on(net)[0], priced=False),

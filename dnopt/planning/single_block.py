@@ -69,7 +69,9 @@ class SingleBlock(Study):
                 point = start.best.point
                 if sites is not None:
                     point = investment.closest(investment.moved(point, least.built))
-                operations = [DailyOperation(replace(day, formulation=builder)) for day in days]
+                operations = [
+                    DailyOperation(replace(day, formulation=builder, sites=choices.sites)) for day in days
+                ]
                 search = benders(
                     investment, operations, point, effort, "Single block", guesses=start.best.outcomes
                 )

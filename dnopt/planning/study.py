@@ -15,7 +15,7 @@ from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import ResultWarning, require, require_number
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.grid.network import Network, checked
-from dnopt.planning.accounts import allocation, history_table, provenance
+from dnopt.planning.accounts import allocation, history_table, plain, provenance
 from dnopt.planning.daily_operation import DailyOperation, Redispatch, redispatch
 from dnopt.planning.day_task import DayTask, Schedule, Weights
 from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
@@ -137,6 +137,10 @@ class Study:
             if one.trouble
         ]
         best, choices = last.best or first, self._choices
+        if first and not last.best:
+            troubles.append(
+                "This is the plan made without the network's losses and lines, at a site of its own."
+            )
         worst = worst_snapshots([day.stress for day in self._schedules(best)])
         plan = Plan(
             **vars(self._allocation(best)),
@@ -149,7 +153,7 @@ class Study:
             baseline=self._allocation(None),
             first_block=self._allocation(first),
             inputs=provenance(self._net, self._scenarios, choices.candidates)
-            | {"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings},
+            | plain({"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings}),
             history=history_table(stages),
             worst_p_mw=worst.real.copy(),
             worst_q_mvar=worst.imag.copy(),

@@ -62,9 +62,9 @@ class Dispatch:
 
     @property
     def leftover_error_rate(self) -> np.ndarray:
-        """The allowed error over the error without storage (LDER, eq. 3.8); NaN where that is zero."""
+        """The allowed or else the real error over that without storage (eq. 3.8); NaN where that is zero."""
         uncovered = np.abs(self.prosumption_mw - self.forecast_mw)
-        allowed = uncovered if self.allowed_error_mw is None else self.allowed_error_mw
+        allowed = np.abs(self.error_mw) if self.allowed_error_mw is None else self.allowed_error_mw
         return np.divide(allowed, uncovered, out=np.full_like(uncovered, np.nan), where=uncovered > 1e-9)
 
     @property
