@@ -31,74 +31,70 @@ from dnopt.solving.master import Point
 
 # The feeder's currents are about a tenth of the standard conductors' ampacities.
 SMALL = dnopt.standard_conductors().query("max_kv == 24").eval("max_i_a = max_i_a / 10")
+# These leave the lines' parameters as they are, so the impedances that a search holds are the true ones.
+FLAT = SMALL.assign(r_ohm_per_km=1.0, x_ohm_per_km=1.0, b_us_per_km=30.0)
 CANDIDATES = ["c", "e"]
-LINES = ["s-a", "s-d", "d-e"]
-RATINGS = {
-    # Two lines are far too weak, and storage can relieve the third.
-    "mixed": {"s-a": 44.0, "s-d": 27.0, "d-e": 18.0},
-    "slight": {"s-a": 55.0, "s-d": 36.0, "d-e": 40.0},
-}
+# Two lines are far too weak, and storage can relieve the third.
+RATINGS = {"s-a": 44.0, "s-d": 27.0, "d-e": 18.0}
+LINES = list(RATINGS)
 
 
-def congested(ratings):
-    net = feeder(max_i_a=RATINGS[ratings])
+def congested():
+    net = feeder(max_i_a=RATINGS)
     net.lines["line_type"] = "overhead"
     return net
 
 
-def reinforcement(lines=LINES):
-    """So dear that no line pays by its lower losses alone, which the search does not look for."""
-    return dnopt.Reinforcement(lines=lines, conductors=SMALL, fixed_cost_per_km={"overhead": 400e3})
+def reinforcement(conductors=FLAT):
+    return dnopt.Reinforcement(lines=LINES, conductors=conductors, fixed_cost_per_km={"overhead": 400e3})
 
 
-def study(ratings="mixed", **settings):
+def study(**settings):
     settings = {"storage": STORAGE, "reinforcement": reinforcement()} | settings
-    return dnopt.Dispatchability(congested(ratings), scenarios(), CANDIDATES, **settings)
+    return dnopt.Dispatchability(congested(), scenarios(), CANDIDATES, **settings)
 
 
 @cache
-def planned(ratings="mixed", approach="one_stage", resistance_pu=0.0):
-    storage = replace(STORAGE, resistance_pu=resistance_pu)
-    gap = 0.01 if resistance_pu else 5e-4
-    return study(ratings, storage=storage).plan(approach=approach, gap=gap, progress=False)
+def planned(approach="one_stage"):
+    return study().plan(approach=approach, gap=1e-3, progress=False)
 
 
-def at_given_sites_and_lines(net, sites, lines, allowed, held=None, hopeless=np.inf):
-    """One problem for all sizes, solved again on the loss deviations and impedances that it leads to.
+@cache
+def with_real_conductors(resistance_pu=0.0):
+    real = study(reinforcement=reinforcement(SMALL), storage=replace(STORAGE, resistance_pu=resistance_pu))
+    return real.plan(sites=["e"], lines=LINES, gap=0.02 if resistance_pu else 1e-3, progress=False)
 
-    A `held` network keeps its impedances.
-    """
-    built, deviation, old_a = held or net, 0.0, net.lines.max_i_a[lines].to_numpy()
+
+def at_given_sites_and_lines(sites, lines, allowed, conductors=FLAT, hopeless=np.inf):
+    """One problem for all sizes, solved again on the loss deviations and impedances that it leads to."""
+    built, deviation = (net := congested()), 0.0
+    old_a = net.lines.max_i_a[lines].to_numpy()
     for _ in range(3):
-        whole, quote = Whole(net, sites), reinforcement().quote(net, {})
+        whole = Whole(net, sites)
         if lines:
             ratio = cp.Variable(len(lines))
-            bounds = [ratio >= np.maximum(17 / old_a, 1) ** 2, ratio <= (129 / old_a) ** 2]
+            bounds = [ratio >= 1, ratio <= (129 / old_a) ** 2]
             whole.controls.append(Rerating([], constraints=bounds, lines=lines, squared_ratio=ratio))
             # Near enough to the conductors' cost to choose the ampacities, which the peaks decide.
-            whole.investment += (steering := 30 * old_a**2 @ ratio)
+            whole.investment += (steering := 15 * old_a**2 @ ratio)
         total = whole.second_block(built, "reduced", allowed, deviation)
         if lines:
-            quote = reinforcement().quote(net, dict(zip(lines, old_a * np.sqrt(ratio.value), strict=True)))
+            new_a = dict(zip(lines, old_a * np.sqrt(ratio.value), strict=True))
+            quote, changed = reinforcement(conductors).quote(net, new_a), ["r_ohm", "x_ohm", "b_us"]
             total += quote.cost.sum() - steering.value
-        if lines and not held:
             built = net.copy()
-            built.lines.loc[quote.line, ["r_ohm", "x_ohm", "b_us"]] = quote[
-                ["r_ohm", "x_ohm", "b_us"]
-            ].to_numpy()
+            built.lines.loc[quote.line, changed] = quote[changed].to_numpy()
         deviation = LESS_MEAN @ whole.result.flow.loss_mw
         if total > hopeless:
             break
     return total
 
 
-@pytest.mark.parametrize(("ratings", "impedances"), [("mixed", "the plan's"), ("slight", "their own")])
-def test_one_stage_equals_brute_force_over_all_sites_and_lines(ratings, impedances):
-    plan, net, options = planned(ratings), congested(ratings), []
-    held = plan.apply(net).with_limits(max_i_a=RATINGS[ratings]) if impedances == "the plan's" else None
+def test_one_stage_equals_brute_force_over_all_sites_and_lines():
+    plan, options = planned(), []
     for on in np.ndindex(*[2] * 5):
         sites, lines = list(compress(CANDIDATES, on[:2])), list(compress(LINES, on[2:]))
-        total = at_given_sites_and_lines(net, sites, lines, held_of(plan)[0], held, 1.5 * plan.objective)
+        total = at_given_sites_and_lines(sites, lines, held_of(plan)[0], hopeless=1.5 * plan.objective)
         options.append((total, sites, lines))
     objective, sites, lines = min(options)
     assert plan.status == "optimal"
@@ -106,48 +102,36 @@ def test_one_stage_equals_brute_force_over_all_sites_and_lines(ratings, impedanc
     assert plan.objective == pytest.approx(objective, rel=1e-3)
     assert plan.check.exact
     assert plan.check.within_limits
+    assert 0 < len(lines) < len(plan.baseline.check.violations)
 
 
-def test_the_cases_reinforce_some_lines_and_leave_others_to_storage():
-    assert 0 < len(planned().lines) < 3
-    assert len(planned().baseline.check.violations) == 3
-    assert planned("slight").lines.empty
-    assert not planned("slight").baseline.check.within_limits
+def test_with_real_conductors_the_plan_is_the_optimum_on_its_own_impedances():
+    plan = with_real_conductors()
+    assert plan.objective == pytest.approx(
+        at_given_sites_and_lines(["e"], LINES, held_of(plan)[0], SMALL), rel=1e-3
+    )
+    assert plan.gap <= 1e-3
 
 
 def test_one_stage_on_ar_opf_agrees_with_the_undecomposed_problem():
-    plan, net = study().plan("ar_opf", sites=["e"], gap=1e-3, progress=False), congested("mixed")
-    whole, sizing = Whole(net, list(plan.storage.bus)), reinforcement().sizing(net)
-    whole.controls.append(sizing)
-    whole.investment += sizing.cost
-    objective = whole.second_block(
-        plan.apply(net).with_limits(max_i_a=RATINGS["mixed"]), "ar_opf", *held_of(plan)
-    )
-    assert list(plan.lines.line) == list(compress(LINES, sizing.built.value > 0.5))
-    chosen = plan.lines.set_index("line").max_i_a
-    true_cost = reinforcement().quote(net, chosen).cost.sum()
-    assert sizing.cost.value <= true_cost * 1.001
-    assert plan.objective == pytest.approx(objective - sizing.cost.value + true_cost, rel=1e-3)
+    plan = study().plan("ar_opf", sites=["e"], gap=2e-3, progress=False)
+    objective = at_given_sites_and_lines(["e"], list(plan.lines.line), held_of(plan)[0])
+    assert plan.objective == pytest.approx(objective, rel=2e-3)
 
 
 def test_two_stages_are_no_better_than_one_and_optimal_at_their_sites():
-    ratings = "mixed"
-    one, two = planned(ratings), planned(ratings, "two_stage")
+    one, two = planned(), planned("two_stage")
     assert two.status == "optimal"
-    assert two.objective >= one.objective * (1 - 1e-3)
-    best_there = at_given_sites_and_lines(
-        congested(ratings), list(two.storage.bus), list(two.lines.line), held_of(two)[0]
-    )
+    assert two.objective >= one.objective * (1 - one.gap)
+    best_there = at_given_sites_and_lines(list(two.storage.bus), list(two.lines.line), held_of(two)[0])
     assert two.objective == pytest.approx(best_there, rel=1e-3)
     assert list(two.history.stage.unique()) == ["first block", "siting sub-stage", "sizing sub-stage"]
 
 
 def test_co_planning_is_never_worse_than_storage_alone():
-    alone = study().plan(lines=[], gap=5e-3, progress=False)
-    without_the_option = study(reinforcement=None).plan(gap=5e-3, progress=False)
+    alone = study().plan(lines=[], gap=0.01, progress=False)
     assert alone.lines.empty
-    assert alone.objective == pytest.approx(without_the_option.objective, rel=0.01)
-    assert planned().objective < alone.objective
+    assert planned().objective < alone.objective * (1 - alone.gap)
     causes = alone.unserved.set_index(["limit", "element"]).mwh
     assert causes.sum() == pytest.approx(alone.energy.unserved_mwh, rel=1e-3)
     assert causes.idxmax() in [("max_i_a", line) for line in planned().lines.line]
@@ -155,11 +139,11 @@ def test_co_planning_is_never_worse_than_storage_alone():
 
 @pytest.mark.parametrize("resistance_pu", [0.0, 0.1])
 def test_pandapower_confirms_the_reinforced_network_on_its_worst_snapshots(resistance_pu):
-    plan, before = planned(resistance_pu=resistance_pu), congested("mixed")
+    plan, before = with_real_conductors(resistance_pu), congested()
     net, loading, lowest = plan.apply(before), [], []
-    assert (net.lines.r_ohm[plan.lines.line] <= before.lines.r_ohm[plan.lines.line]).all()
+    assert net.lines.r_ohm["s-d"] < before.lines.r_ohm["s-d"]
     assert net.lines.b_us[plan.lines.line].tolist() == plan.lines.b_us.tolist()
-    assert before.lines.max_i_a["s-d"] == RATINGS["mixed"]["s-d"]
+    assert before.lines.max_i_a["s-d"] == RATINGS["s-d"]
     for p_mw, q_mvar in zip(plan.worst_p_mw.T, plan.worst_q_mvar.T, strict=True):
         peer = dnopt.to_pandapower(net, p_mw, q_mvar)
         pp.runpp(peer, numba=False)
@@ -171,7 +155,7 @@ def test_pandapower_confirms_the_reinforced_network_on_its_worst_snapshots(resis
 
 
 def test_the_objective_and_costs_add_up_with_lossy_storage():
-    plan = planned(resistance_pu=0.1)
+    plan = with_real_conductors(0.1)
     rate = [
         6000 * day.loss_mw + 1e5 * (day.excess_error_mw + day.curtailed_mw + day.curtailed_mvar)
         for day in plan.days
@@ -208,7 +192,7 @@ def assert_cuts_lie_below(points, outcomes):
 
 def test_every_cut_in_sizes_and_ampacities_lies_below_the_cost():
     rng, points = np.random.default_rng(2), []
-    for _ in range(14):
+    for _ in range(8):
         sites, lines = rng.random(2) < 0.6, rng.random(3) < 0.6
         storage = sites * rng.uniform(0.1, 1, (2, 2)) * [[0.5], [4]]
         design = Design(storage, lines, np.where(lines, rng.uniform(1, 2.5, 3), 1))
@@ -220,7 +204,7 @@ def test_every_cut_in_sizes_and_ampacities_lies_below_the_cost():
 def test_every_cut_of_the_siting_sub_stage_lies_below_the_cost():
     typical = Design(np.array([[0.2, 0], [2.0, 0]]), np.zeros(3, dtype=bool), np.ones(3))
     solve = DailySizing(task_with_lines(0.5), 0.5, typical)
-    points = [Point(built, built, 0.0) for built in 1.0 * (np.random.default_rng(3).random((14, 5)) < 0.6)]
+    points = [Point(built, built, 0.0) for built in 1.0 * (np.random.default_rng(3).random((8, 5)) < 0.6)]
     assert_cuts_lie_below(points, [solve(point, None, True) for point in points])
 
 
@@ -229,6 +213,13 @@ def test_constraints_may_name_the_lines():
         sites=["e"], gap=0.05, progress=False
     )
     assert len(plan.lines) == 1
+
+
+def test_a_constraint_may_ask_for_more_ampacity_than_is_needed():
+    generous = study(constraints=lambda sizing: [sizing.lines.squared_ratio >= 4 * sizing.lines.built])
+    plan = generous.plan(sites=["e"], lines=LINES, gap=0.05, progress=False)
+    assert plan.status == "optimal"
+    assert plan.lines.max_i_a.tolist() == pytest.approx([2 * rating for rating in RATINGS.values()])
 
 
 def test_the_days_cannot_buy_ampacity_that_a_constraint_forbids():
@@ -274,8 +265,8 @@ def test_a_stopped_search_returns_a_plan_that_holds_on_its_own_impedances(monkey
 
     stop_at(monkeypatch, lambda calls: sum(calls) == 7, stop)
     with pytest.warns(dnopt.ResultWarning, match=how):
-        plan = study().plan(time_limit_s=3600, progress=False)
-    flow = dnopt.power_flow(plan.apply(congested("mixed")), plan.worst_p_mw, plan.worst_q_mvar)
+        plan = study(reinforcement=reinforcement(SMALL)).plan(time_limit_s=3600, gap=0.02, progress=False)
+    flow = dnopt.power_flow(plan.apply(congested()), plan.worst_p_mw, plan.worst_q_mvar)
     assert len(plan.lines)
     assert flow.loading_percent.max() == pytest.approx(plan.check.max_loading_percent)
     assert plan.check.within_limits

@@ -83,8 +83,8 @@ class ConductorFit:
         circuits = int(np.ceil(max_i_a / self.most_a - 1e-9))
         each_a, standard_a = max_i_a / circuits, self.conductors.max_i_a.to_numpy()
         if circuits > 1:
-            r = self("r_ohm_per_km", standard_a)
-            each_a = max(each_a, standard_a[r / circuits <= r[-1] / (circuits - 1)][0])
+            single = self("r_ohm_per_km", standard_a)
+            each_a = max(each_a, standard_a[single / circuits <= single[-1] / (circuits - 1)][0])
         name = self.conductors.index[standard_a.searchsorted(each_a * (1 - 1e-9))]
         r, x, b = (max(0.0, float(self(column, each_a))) for column in list(_FITS)[:3])
         return {

@@ -9,10 +9,14 @@ import numpy as np
 from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.reinforcement import CandidateLines
 from dnopt.formulations._control import Rerating, selection
+from dnopt.formulations._envelope import BOTTOM_AMPACITY, TOP_AMPACITY, Envelope
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.scenarios import Day
+
+# Other impedances move the currents a little.
+_ROOM = 1.002
 
 
 class LineOffer(NamedTuple):
@@ -50,7 +54,7 @@ class DayLines:
         unserved: np.ndarray,
     ) -> None:
         """`unserved` is the weight of curtailing 1 MW in each snapshot."""
-        built = built & np.isfinite(offer.price)
+        self._any_built, built = built.any(), built & np.isfinite(offer.price)
         self._offer, most = offer, np.where(built, offer.most, paid)
         flow = PowerFlow(*per_unit(net, day.p_mw, day.q_mvar))
         peak = (flow.i_a[offer.rows].max(axis=1) / offer.old_a) ** 2
@@ -80,6 +84,17 @@ class DayLines:
     def ratio(self) -> np.ndarray:
         """What the solution uses, or what was paid for if that is more."""
         return self._ratio.value * self._start
+
+    def needed(self, flow: PowerFlow) -> np.ndarray:
+        """The ratios that the solution's flows need by AR-OPF's bounds, or `ratio` if that is less."""
+        if not self._any_built:
+            return self.ratio()
+        tree, excess = flow._tree, Envelope(flow).excess[[TOP_AMPACITY, BOTTOM_AMPACITY]].max(axis=(0, 2))
+        branch = np.argsort(tree.topology.line)[
+            np.searchsorted(np.sort(tree.topology.line), self._offer.rows)
+        ]
+        needed_a = _ROOM * (1 + excess[branch]) * tree.max_i_a[branch, 0]
+        return np.fmin((needed_a / self._offer.old_a) ** 2, self.ratio())
 
     def slopes(self, money: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the day's cost, in what is paid for and in whether a line is built."""

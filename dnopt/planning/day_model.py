@@ -103,15 +103,14 @@ class DayModel:
         if cut := self._curtailment:
             rows = task.net.buses.index.get_indexer(cut.buses)
             curtailed[np.ix_(rows, self._tight)] = -cut.p_mw.value - 1j * cut.q_mvar.value
-        lost, ratio = np.zeros(power.shape), _NOTHING
+        lost = np.zeros(power.shape)
         if self._cells:
             self.flow = task.power_flow(
                 self._net, np.vstack([self._p_mw + 1j * self._q_mvar - curtailed, power[built]])
             )
             lost[built] = self.flow._series_loss_mw[-len(self._cells) :]
         if self._lines and task.lines:
-            ratio = self._lines.ratio()
-            task = replace(task, net=task.lines.rated(task.net, ratio))
+            task = replace(task, net=task.lines.rated(task.net, self._lines.ratio()))
         offset = np.zeros(self._n) if self._offset is None else self._offset.value
         schedule, real = task.operated(built, power, lost, curtailed, offset)
         if not self._cells:
@@ -119,6 +118,7 @@ class DayModel:
         dispatch = replace(
             schedule.dispatch, check=with_errors_of(schedule.dispatch.check, self.flow, self.claim())
         )
+        ratio = self._lines.needed(self.flow) if self._lines else _NOTHING
         return schedule._replace(dispatch=dispatch, error_mw=self._error().value, ratio=ratio)
 
     def claim(self) -> Claim | None:

@@ -35,7 +35,7 @@ class Weights(NamedTuple):
 class Schedule(NamedTuple):
     """Complex power of storage (candidate, snapshot), and what the AC power flow makes of it.
 
-    `error_mw` is the dispatch error as the model has it, and `ratio` the candidate lines' that it used.
+    `error_mw` is the dispatch error as the model has it, and `ratio` what it needs of the candidate lines.
     """
 
     storage_mva: np.ndarray

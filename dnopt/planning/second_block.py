@@ -78,7 +78,7 @@ class SecondBlock:
         if siting.best is None:
             return Search(siting.status)
 
-        design = typical._replace(ratio=np.ones(len(start.lines))).moved(siting.best.point.built)
+        design = typical.moved(siting.best.point.built)
         self._choices = replace(choices, sites=design.sites, reinforced=design.lines)
         self._start = self._allowed(self._with_what_the_days_used(design, siting.best))
         self._guesses, self._latest = siting.best.outcomes, (self._start, siting.best)
@@ -124,7 +124,9 @@ class SecondBlock:
             wanted = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
             design, self._guesses = self._allowed(wanted), search.best.outcomes
             self._latest = design, search.best
-            if design is not wanted:  # the days bought what the user's constraints forbid
+            if (
+                design.sizes < wanted.sizes - 1e-6
+            ).any():  # the days bought what the user's constraints forbid
                 offer = offer._replace(price=np.full(len(lines.ids), np.inf))
             elif gap <= effort.gap or search.status != "optimal":
                 final, self._latest = self._operated(design, search.best), None
@@ -154,9 +156,10 @@ class SecondBlock:
         )
 
     def _with_what_the_days_used(self, design: Design, trial: Trial) -> Design:
+        """Conductors are cheap against the gap, so the master's ampacities may be well off the need."""
         if not (lines := self._choices.lines):
             return design
-        used = np.max([design.ratio, *(outcome.detail.ratio for outcome in trial.outcomes)], axis=0)
+        used = np.max([outcome.detail.ratio for outcome in trial.outcomes], axis=0)
         return design._replace(ratio=np.where(design.lines, used.clip(lines.least, lines.most), 1.0))
 
     def _operated(self, design: Design, trial: Trial) -> Trial:
