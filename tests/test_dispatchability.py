@@ -198,7 +198,10 @@ def test_the_plan_is_the_best_of_all_sets_of_sites_each_with_its_own_loss_deviat
     )
     by_site = {bus: single.plan(sites=[bus], gap=2e-4, progress=False).objective for bus in CANDIDATES}
     assert max(by_site.values()) > 1.002 * min(by_site.values())
-    assert single.plan(gap=2e-4, progress=False).objective == pytest.approx(min(by_site.values()), rel=4e-4)
+    free = single.plan(gap=2e-4, progress=False)
+    assert list(free.storage.bus) == [min(by_site, key=by_site.get)]
+    # One-sided: two searches may settle on other loss deviations at the same site.
+    assert free.objective <= min(by_site.values()) * (1 + 4e-4)
 
 
 def test_a_failed_solve_keeps_the_best_plan_and_names_the_cause(monkeypatch):

@@ -315,7 +315,7 @@ def test_an_inaccurate_solve_warns_in_opf_and_raises_elsewhere(monkeypatch):
     from dnopt.solving import solve
 
     out_of_reach = {"tol_gap_abs": 1e-30, "tol_gap_rel": 1e-30, "tol_feas": 1e-30}
-    monkeypatch.setitem(solve._ATTEMPTS, cp.CLARABEL, [out_of_reach])
+    monkeypatch.setitem(solve._CLARABEL, "fine", [out_of_reach])
     with pytest.warns(dnopt.ResultWarning, match="short of its accuracy"):
         dnopt.opf(one_line(), formulation="socp")
     grid = socp(one_line())

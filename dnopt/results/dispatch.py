@@ -45,6 +45,12 @@ class Dispatch:
     check: Check
     shortfalls: tuple[Shortfall, ...]
 
+    def __post_init__(self) -> None:
+        # JSON keeps no shape for a day without storage.
+        for name in ("storage_p_mw", "storage_q_mvar"):
+            if not len(vars(self)[name]):
+                vars(self)[name] = np.empty((0, *self.import_mw.shape))
+
     @property
     def forecast_mw(self) -> np.ndarray:
         """The expected prosumption, (step,)."""

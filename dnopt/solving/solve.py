@@ -24,14 +24,14 @@ def _clarabel(refine: bool, scale: bool, gap: float, feasibility: float) -> dict
 # Without refinement a solve takes half the time, and it stops by the same true residuals. The models are
 # scaled already, and Clarabel's own scaling can cost them their last digits.
 _WAYS = ((False, False), (True, True), (True, False))
-_FINE, _FAIR, _ROUGH = (1e-8, 1e-8), (1e-6, 1e-7), (1e-4, 1e-5)
+# Tolerances on the gap and on feasibility.
+_FINE, _FAIR, _COARSE, _ROUGH = (1e-8, 1e-8), (1e-6, 1e-7), (1e-5, 1e-6), (1e-4, 1e-5)
+_FINE_FIRST = [_clarabel(*_WAYS[0], *_FINE), _clarabel(*_WAYS[2], *_FAIR)]
 # Settings to try in turn while a solve ends inaccurate or fails.
 _CLARABEL = {
     "fine": [_clarabel(*way, *goal) for goal in (_FINE, _FAIR) for way in _WAYS],
-    "fine if it can": [
-        _clarabel(*way, *goal)
-        for way, goal in zip(_WAYS[::2] + _WAYS, [_FINE, _FAIR, (1e-5, 1e-6), _ROUGH, _ROUGH], strict=True)
-    ],
+    "fine, or coarse": _FINE_FIRST + [_clarabel(*way, *_COARSE) for way in _WAYS],
+    "fine, or rough": _FINE_FIRST + [_clarabel(*way, *goal) for goal in (_COARSE, _ROUGH) for way in _WAYS],
     "rough": [_clarabel(*way, *_ROUGH) for way in _WAYS],
 }
 _IPOPT_OPTIONS = str(Path(__file__).with_name("ipopt.opt"))
@@ -68,7 +68,7 @@ def solve(
 
     The default solver is Clarabel; with integers it is HiGHS if the problem is linear, else SCIP. Unless
     `strict`, an inaccurate solution is accepted with a warning. `accuracy` is for Clarabel: "fine" is six
-    digits at least, "rough" four, and "fine if it can" tries both.
+    digits at least, "coarse" five and "rough" four.
     """
     require(
         problem.is_dcp(),
@@ -102,7 +102,8 @@ def solve_until_settled(
     **options: Any,
 ) -> cp.Problem:
     """Build and solve until every grid accepts the solution and `update` has nothing left to change."""
-    usual = "fine if it can" if tolerance >= 10 * _ROUGH[0] else "fine"
+    # A solve may fall back to ten times the accuracy that is asked of the model.
+    usual = "fine" if tolerance < 1e-4 else "fine, or coarse" if tolerance < 1e-3 else "fine, or rough"
     for _ in range(_MOST_ROUNDS):
         # A round that only finds the operating point needs few digits.
         problem, guessing = build(), any(grid._guessing for grid in grids) and tolerance < _ROUGH[0]
@@ -171,6 +172,8 @@ def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
             problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
     except cp.SolverError:
         return "failed"
+    if solver == cp.SCIP and problem.solver_stats.extra_stats["scip_status"] == "gaplimit":
+        return "optimal"  # CVXPY calls a solve that reached the gap asked for inaccurate
     return {
         cp.OPTIMAL: "optimal",
         cp.OPTIMAL_INACCURATE: "inaccurate",
