@@ -34,10 +34,10 @@ def operate(net, day, formulation, **options):
 
 
 def congested(net, day):
-    """The line into bus 4, rated at the current that it exceeds in a third of the snapshots."""
+    """The line into bus 4, rated so that about a third of the snapshots end up at its limit."""
     line = net.feeding_line(4)
     current = operate(net, day, "reduced")[0].flow.i_a[net.lines.index.get_loc(line)]
-    return net.with_limits(max_i_a={line: np.quantile(current, 2 / 3)})
+    return net.with_limits(max_i_a={line: np.quantile(current, 3 / 4)})
 
 
 def compare(title, net, day, solvers):

@@ -312,3 +312,10 @@ def test_bad_input_is_named(call, message):
 def test_constraints_that_exclude_every_investment_are_named():
     with pytest.raises(dnopt.SolveError, match="no investment meets your constraints"):
         study(constraints=lambda sizing: [cp.sum(sizing.built) >= 4]).plan()
+
+
+@pytest.mark.parametrize("method", [dnopt.Dispatchability, dnopt.SingleBlock])
+def test_a_wide_gap_still_gives_an_exact_plan(method):
+    net = feeder(vmin_pu=0.8)
+    net.lines[["r_ohm", "x_ohm"]] *= 6
+    assert method(net, scenarios(), CANDIDATES, storage=STORAGE).plan(gap=0.2, progress=False).check.exact

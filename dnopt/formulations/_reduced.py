@@ -77,7 +77,7 @@ class _Reduced(Grid):
         error = np.maximum(np.abs(loss - self._claimed_loss), _CURVATURE_ERROR * curved).sum()
         allowed = tolerance * (loss + 1e-6 * self._tree.base_mva).sum()
         voltage_error = np.abs(self._flow._voltage - self._before._voltage).max() ** 2
-        close = error <= allowed and voltage_error <= tolerance
+        close = error <= allowed and voltage_error <= max(tolerance / 30, min(tolerance, 1e-6))
         if arrived.all() and close and self._worst_excess.max() <= _BROKEN:
             self.loss_mw = self.loss_mw + (loss - self._claimed_loss)
             return True

@@ -80,4 +80,5 @@ def _solved(model: DayModel, guess: Outcome | None, settle: bool) -> Schedule:
 def _outcome(model: DayModel, slope: np.ndarray, schedule: Schedule) -> Outcome:
     (held, held_slope), task = model.held(), model.task
     realised = deviation(task.day, schedule.dispatch.loss_mw.ravel()) if task.holds_losses else held
-    return Outcome(model.value(), slope, held, held_slope, realised, schedule)
+    rough = bool(task.weights.loss) and not schedule.dispatch.check.exact
+    return Outcome(model.value(), slope, held, held_slope, realised, schedule, rough)

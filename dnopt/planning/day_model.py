@@ -23,6 +23,8 @@ _NOTHING = np.empty(0)
 _DEVIATION_TOLERANCE = 0.05
 # A trial's cost is corrected by the AC power flow, which leaves a small share of the model's error.
 _TRIAL_TOLERANCE = 5
+# A plan passes the AC check as exact, however wide its gap.
+_EXACT_TOLERANCE = 1e-4
 
 
 class DayModel:
@@ -79,7 +81,7 @@ class DayModel:
             self._problem,
             [grid for _, grid in self._parts],
             task.solver,
-            tolerance=task.tolerance * (1 if settle else _TRIAL_TOLERANCE),
+            tolerance=min(task.tolerance, _EXACT_TOLERANCE) if settle else task.tolerance * _TRIAL_TOLERANCE,
             update=self._update_loss_deviation if settle and task.holds_losses else lambda: True,
         )
 

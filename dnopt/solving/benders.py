@@ -172,10 +172,8 @@ class _Trials:
             outcomes |= self._solve(point, guesses, False)
             if len(outcomes) < n and self._master.estimate(point) >= give_up:
                 return best
-        nothing_held = not best.outcomes[0].held.size
-        return min(
-            best, Trial(point, [outcomes[at] for at in range(n)], nothing_held), key=lambda one: one.total
-        )
+        settled = not any(one.held.size or one.rough for one in outcomes.values())
+        return min(best, Trial(point, [outcomes[at] for at in range(n)], settled), key=lambda one: one.total)
 
     def _solve(self, point: Point, guesses: Mapping[int, Outcome | None], settle: bool) -> dict[int, Outcome]:
         jobs = [partial(self._subproblems[at], point, guess, settle) for at, guess in guesses.items()]

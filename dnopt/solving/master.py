@@ -48,7 +48,7 @@ class Outcome:
 
     `held` is data that the subproblem takes as given although it follows from the solution. The cost is
     convex in sizes and held data together, so a cut stays valid when it is moved along `held_slope`.
-    `realised` is what that data came to in this solution.
+    `realised` is what that data came to in this solution. A `rough` one must settle before it is a result.
     """
 
     value: float
@@ -57,6 +57,7 @@ class Outcome:
     held_slope: np.ndarray
     realised: np.ndarray
     detail: Any = None
+    rough: bool = False
 
 
 class _Cut(NamedTuple):

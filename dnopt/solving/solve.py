@@ -106,7 +106,7 @@ def solve_until_settled(
     usual = "fine" if tolerance < 1e-4 else "fine, or coarse" if tolerance < 1e-3 else "fine, or rough"
     for _ in range(_MOST_ROUNDS):
         # A round that only finds the operating point needs few digits.
-        problem, guessing = build(), any(grid._guessing for grid in grids) and tolerance < _ROUGH[0]
+        problem, guessing = build(), any(grid._guessing for grid in grids) and usual == "fine"
         try:
             solve(problem, solver, accuracy="rough" if guessing else usual, **options)
         except SolveError as error:
