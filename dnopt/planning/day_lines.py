@@ -90,11 +90,10 @@ class DayLines:
         if not self._any_built:
             return self.ratio()
         tree, excess = flow._tree, Envelope(flow).excess[[TOP_AMPACITY, BOTTOM_AMPACITY]].max(axis=(0, 2))
-        branch = np.argsort(tree.topology.line)[
-            np.searchsorted(np.sort(tree.topology.line), self._offer.rows)
-        ]
-        needed_a = _ROOM * (1 + excess[branch]) * tree.max_i_a[branch, 0]
-        return np.fmin((needed_a / self._offer.old_a) ** 2, self.ratio())
+        needed_a = np.zeros(len(tree.net.lines))
+        rated = np.isfinite(tree.max_i_a[:, 0])
+        needed_a[tree.topology.line[rated]] = _ROOM * (1 + excess[rated]) * tree.max_i_a[rated, 0]
+        return np.fmin((needed_a[self._offer.rows] / self._offer.old_a) ** 2, self.ratio())
 
     def slopes(self, money: float) -> tuple[np.ndarray, np.ndarray]:
         """Of the day's cost, in what is paid for and in whether a line is built."""

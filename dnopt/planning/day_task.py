@@ -78,7 +78,7 @@ class DayTask:
         schedule, flow = task.operated(np.zeros(len(idle), dtype=bool), idle, idle, idle[:1], idle[0])
         return replace(task, curtailable=at_a_limit(flow)), schedule
 
-    def without_losses(self) -> "DayTask":
+    def with_ideal_storage(self) -> "DayTask":
         return replace(self, storage=replace(self.storage, resistance_pu=0.0))
 
     def operated(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dnopt.assets.reinforcement import CandidateLines
+from dnopt.assets.reinforcement import CandidateLines, LineSizing
 from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import InputError, SolveError, listing, require, require_ids
 from dnopt.grid.network import Network
@@ -90,28 +90,11 @@ class Choices:
     def investment(self, exact_at: np.ndarray | None = None) -> Investment:
         """The conductors' cost is exact at the ratios `exact_at`."""
         sizing = self._sizing(exact_at)
-        built, sizes, cost = [sizing.built], [sizing.power_kva / 1e3, sizing.energy_kwh / 1e3], sizing.cost
-        if lines := sizing.lines:
-            built, sizes = [*built, lines.built], [*sizes, lines.squared_ratio, lines.built]
-            cost = cost + lines.cost
-        return Investment(
-            cp.hstack(built),
-            cp.hstack(sizes),
-            cost,
-            self._constraints(sizing),
-            lambda point, built: self.design(point).moved(built).sizes,
-        )
+        return self._investment(sizing, sizing.lines)
 
     def storage_investment(self) -> Investment:
         """For a block that does not see the lines; your constraints may still name them."""
-        sizing = self._sizing(None)
-        return Investment(
-            sizing.built,
-            cp.hstack([sizing.power_kva, sizing.energy_kwh]) / 1e3,
-            sizing.cost,
-            self._constraints(sizing),
-            lambda point, built: self.design(point).moved(built).sizes,
-        )
+        return self._investment(self._sizing(None), None)
 
     def siting(self) -> Investment:
         """The yes-or-no decisions alone, at their fixed costs (Yi 2023, eq. 4.6)."""
@@ -127,6 +110,19 @@ class Choices:
         if self.lines and design.lines.any():
             cost += self.lines.cost(design.ratio) @ design.lines
         return float(cost)
+
+    def _investment(self, sizing: StorageSizing, lines: LineSizing | None) -> Investment:
+        built, sizes, cost = sizing.built, cp.hstack([sizing.power_kva, sizing.energy_kwh]) / 1e3, sizing.cost
+        if lines:
+            built, cost = cp.hstack([built, lines.built]), cost + lines.cost
+            sizes = cp.hstack([sizes, lines.squared_ratio, lines.built])
+        return Investment(
+            built,
+            sizes,
+            cost,
+            self._constraints(sizing),
+            lambda point, at: self.design(point).moved(at).sizes,
+        )
 
     def _sizing(self, exact_at: np.ndarray | None) -> StorageSizing:
         sizing = self.storage.sizing(self.candidates)

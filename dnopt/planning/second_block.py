@@ -9,6 +9,7 @@ import numpy as np
 
 from dnopt.assets.reinforcement import CandidateLines
 from dnopt.errors import SolveError
+from dnopt.grid.network import Network
 from dnopt.planning.daily_operation import DailyOperation, DailySizing
 from dnopt.planning.day_lines import LineOffer
 from dnopt.planning.day_task import DayTask
@@ -66,11 +67,11 @@ class SecondBlock:
         choices, start, total = self._choices, self._start, sum(task.day.days for task in self._days)
         typical = start if start.sites.any() else start._replace(storage=np.ones(start.storage.shape))
         days, lines = [], choices.lines
-        net = lines.network(start.lines, start.ratio) if lines else self._days[0].net
+        net = self._network(start)
         for task in self._days:
             share = task.day.days / total
             offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.most)) if lines else None
-            days.append(DailySizing(replace(task.without_losses(), net=net, lines=offer), share, typical))
+            days.append(DailySizing(replace(task.with_ideal_storage(), net=net, lines=offer), share, typical))
         investment = choices.siting()
         point = investment.closest(start.built)
         siting = benders(investment, days, point, self._effort, "Siting", guesses=self._guesses)
@@ -116,7 +117,7 @@ class SecondBlock:
             gap = effort.gap * (_SEARCH_SHARE if held.lines.any() else 1)
             if not run and held.lines.any() and self._choices.reinforced is None:
                 gap = max(gap, _ROUGH_GAP)  # the lines of the start are a guess
-            net = lines.network(held.lines, held.ratio)
+            net = self._network(held)
             days = [replace(task, net=net, lines=offer) for task in self._days]
             search = self._run(name, held, days, effort._replace(gap=gap))
             if search.best is None:
@@ -124,9 +125,8 @@ class SecondBlock:
             wanted = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
             design, self._guesses = self._allowed(wanted), search.best.outcomes
             self._latest = design, search.best
-            if (
-                design.sizes < wanted.sizes - 1e-6
-            ).any():  # the days bought what the user's constraints forbid
+            if (design.sizes < wanted.sizes - 1e-6).any():
+                # The days bought what the user's constraints forbid.
                 offer = offer._replace(price=np.full(len(lines.ids), np.inf))
             elif gap <= effort.gap or search.status != "optimal":
                 final, self._latest = self._operated(design, search.best), None
@@ -147,6 +147,10 @@ class SecondBlock:
         self.notes.append("The reinforced lines did not settle; this is the best of the plans met.")
         return Search("stalled")
 
+    def _network(self, design: Design) -> Network:
+        lines = self._choices.lines
+        return lines.network(design.lines, design.ratio) if lines else self._days[0].net
+
     def _allowed(self, design: Design) -> Design:
         """The design itself if the constraints allow it, or else the nearest with its sites and lines."""
         investment = self._choices.investment(design.ratio)
@@ -164,9 +168,8 @@ class SecondBlock:
 
     def _operated(self, design: Design, trial: Trial) -> Trial:
         """On the network as it would be built. No plan is without this, so it does not heed the deadline."""
-        lines = self._choices.lines
         point = Point(design.built, design.sizes, self._choices.cost(design))
-        net = lines.network(design.lines, design.ratio) if lines else self._days[0].net
+        net = self._network(design)
         jobs = [
             partial(
                 DailyOperation(task.on(net)[0], priced=False),

@@ -190,7 +190,7 @@ class Study:
 
 def lossless(day: DayTask) -> DayTask:
     """The day without losses in the network or in storage."""
-    return replace(day.without_losses(), weights=day.weights._replace(loss=0.0))
+    return replace(day.with_ideal_storage(), weights=day.weights._replace(loss=0.0))
 
 
 def is_conic(formulation: str | Builder) -> bool:
