@@ -2,6 +2,7 @@
 
 from dnopt import formulations
 from dnopt.assets.conductors import standard_conductors
+from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
 from dnopt.errors import InputError, ResultWarning, SolveError
@@ -11,6 +12,7 @@ from dnopt.grid.power_flow import PowerFlow, power_flow
 from dnopt.io.cases import load_case, load_day_types
 from dnopt.io.pandapower import from_pandapower, to_pandapower
 from dnopt.planning.dispatchability import Dispatchability
+from dnopt.planning.expansion import Expansion
 from dnopt.planning.optimal_power_flow import opf
 from dnopt.planning.prices import Prices
 from dnopt.planning.single_block import SingleBlock
@@ -21,8 +23,10 @@ __all__ = [
     "Control",
     "DayTypes",
     "Dispatchability",
+    "Expansion",
     "InputError",
     "Network",
+    "NewBuses",
     "Plan",
     "PowerFlow",
     "Prices",

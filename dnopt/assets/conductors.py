@@ -1,11 +1,15 @@
 """Standard conductors, and how a line's parameters and price follow its ampacity (Yi 2023, Fig. 4.4)."""
 
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import nnls
 
-from dnopt.errors import InputError, listing, require
+from dnopt.errors import InputError, listing, require, require_number
 
 # For each quantity: the powers of the ampacity in its fit, and whether their coefficients may be negative.
 _FITS = {
@@ -93,6 +97,34 @@ class ConductorFit:
             "b_us": b * circuits,
             "conductor": str(name) if circuits == 1 else f"{circuits} × {name}",
         }
+
+
+class ConductorFamilies:
+    """The fits of a table of conductors."""
+
+    def __init__(self, conductors: pd.DataFrame) -> None:
+        self._fits = {
+            key: ConductorFit(family) for key, family in conductors.groupby(["line_type", "max_kv"])
+        }
+
+    def of(self, line_type: str, kv: float) -> ConductorFit | None:
+        """The family of this type with the lowest voltage that is enough."""
+        fits = (fit for (kind, max_kv), fit in self._fits.items() if kind == line_type and max_kv >= kv)
+        return next(fits, None)
+
+
+def checked_line_settings(
+    fixed_cost_per_km: Mapping[str, float], conductors: pd.DataFrame | None, circuits: int
+) -> dict[str, Any]:
+    """Copies of the first two, by name."""
+    require(
+        isinstance(fixed_cost_per_km, Mapping),
+        'fixed_cost_per_km maps line types to costs: {"cable": 480e3}.',
+    )
+    for line_type, cost in fixed_cost_per_km.items():
+        require_number(f"fixed_cost_per_km[{line_type!r}]", cost)
+    require(isinstance(circuits, Integral) and circuits > 0, "circuits must be a positive integer.")
+    return {"fixed_cost_per_km": dict(fixed_cost_per_km), "conductors": checked_conductors(conductors)}
 
 
 def checked_conductors(given: pd.DataFrame | None) -> pd.DataFrame:

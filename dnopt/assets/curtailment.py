@@ -7,7 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from dnopt.formulations._control import Control
-from dnopt.formulations._envelope import excess_where_near
+from dnopt.formulations._envelope import (
+    BOTTOM_AMPACITY,
+    LOWER_VOLTAGE,
+    TOP_AMPACITY,
+    UPPER_VOLTAGE,
+    excess_where_near,
+)
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
@@ -24,14 +30,14 @@ class Curtailment(Control):
 
 
 def curtailment(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> Curtailment:
-    """Any share of each bus's net withdrawal may be given up, at its power factor.
+    """Any share of a bus's net withdrawal may be given up, at its power factor, where that relieves a limit.
 
     Where even the empty network is at a limit, as with long cables, that cannot help. Each bus may then
     also lack reactive power of either sign.
     """
     size = np.abs(p_mw) + np.abs(q_mvar)
     never_calm = at_a_limit(PowerFlow(*per_unit(net, 0 * p_mw[:, :1], 0 * p_mw[:, :1]))).any()
-    rows = np.flatnonzero(size.any(axis=1) | never_calm)
+    rows = np.flatnonzero(never_calm | (size.any(axis=1) & _of_use(net, p_mw, q_mvar)))
     zero = np.zeros_like(size[rows])
     share = cp.Variable(zero.shape, value=zero)
     p, q, unserved = (cp.multiply(values[rows], share) for values in (-p_mw, -q_mvar, size))
@@ -39,6 +45,21 @@ def curtailment(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> Curtailme
         lacking = cp.Variable(zero.shape, value=zero)
         q, unserved = q + lacking, unserved + cp.abs(lacking)
     return Curtailment(list(net.buses.index[rows]), p, q, [share >= 0, share <= 1], cp.sum(unserved, axis=0))
+
+
+def _of_use(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> np.ndarray:
+    """The generators that bear on a limit, or all buses that do, if either can clear every limit; else all.
+
+    Each bus on offer makes the model larger.
+    """
+    tree, s = per_unit(net, p_mw, q_mvar)
+    near = ~(excess_where_near(PowerFlow(tree, s)).max(axis=2) < -_MARGIN)
+    bearing = tree.topology.path_sum(near[[TOP_AMPACITY, BOTTOM_AMPACITY]].sum(axis=0)) > 0
+    bearing |= near[[LOWER_VOLTAGE, UPPER_VOLTAGE]].any()
+    for buses in (bearing & (p_mw < 0).any(axis=1), bearing):
+        if s[buses].any() and not at_a_limit(PowerFlow(tree, s * ~buses[:, None])).any():
+            return buses
+    return np.ones(len(s), dtype=bool)
 
 
 def at_a_limit(flow: PowerFlow) -> np.ndarray:

@@ -2,14 +2,13 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from numbers import Integral
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dnopt.assets.conductors import ConductorFit, checked_conductors
+from dnopt.assets.conductors import ConductorFamilies, checked_line_settings
 from dnopt.errors import InputError, listing, require, require_ids, require_number
 from dnopt.formulations._control import Rerating
 from dnopt.grid.network import Network, checked
@@ -52,14 +51,7 @@ class Reinforcement:
     def __post_init__(self) -> None:
         if self.lines is not None:
             require_ids("lines", self.lines, "lines")
-        costs = self.fixed_cost_per_km
-        require(isinstance(costs, Mapping), 'fixed_cost_per_km maps line types to costs: {"cable": 480e3}.')
-        for line_type, cost in costs.items():
-            require_number(f"fixed_cost_per_km[{line_type!r}]", cost)
-        require(
-            isinstance(self.circuits, Integral) and self.circuits > 0, "circuits must be a positive integer."
-        )
-        vars(self).update(fixed_cost_per_km=dict(costs), conductors=checked_conductors(self.conductors))
+        vars(self).update(checked_line_settings(self.fixed_cost_per_km, self.conductors, self.circuits))
 
     def sizing(self, net: Network) -> LineSizing:
         """The choice of lines and ampacities (eqs. 4.2 and 4.8), for a model of your own."""
@@ -90,7 +82,7 @@ class CandidateLines:
         offers = _Offers(reinforcement, net)
         self.ids = offers.candidates()
         self._lines = lines = offers.lines.loc[self.ids]
-        self._fits = [offers.fits(line)[0] for line in self.ids]
+        self._fits = [offers.fits[line] for line in self.ids]
         self.rows = net.lines.index.get_indexer(self.ids)
         self.old_a, self._km = lines.max_i_a.to_numpy(), lines.length_km.to_numpy()
         self.least = np.maximum([fit.least_a for fit in self._fits] / self.old_a, 1) ** 2
@@ -176,15 +168,9 @@ class _Offers:
         lines["fixed_cost_per_km"] = pd.to_numeric(fixed, errors="coerce")
         lines["kv"] = net.buses.vn_kv.loc[lines.to_bus].to_numpy()
         self.lines = lines
-        self._families = {
-            key: ConductorFit(family)
-            for key, family in reinforcement.conductors.groupby(["line_type", "max_kv"])
-        }
-
-    def fits(self, line: Hashable) -> list[ConductorFit]:
-        """The families of the line's type whose voltage is enough, the lowest first."""
-        line_type, kv = self.lines.line_type[line], self.lines.kv[line]
-        return [fit for (kind, max_kv), fit in self._families.items() if kind == line_type and max_kv >= kv]
+        families = ConductorFamilies(reinforcement.conductors)
+        kinds = zip(lines.index, lines.line_type, lines.kv, strict=True)
+        self.fits = {line: fit for line, line_type, kv in kinds if (fit := families.of(line_type, kv))}
 
     def candidates(self) -> list[Hashable]:
         """Lines that cannot be reinforced are left out by default, and refused if they were asked for."""
@@ -213,9 +199,9 @@ class _Offers:
         priced = lines.fixed_cost_per_km.between(0, np.inf, "left")
         lines = without(~priced, "no fixed_cost_per_km, zero or more, for this line_type", always_wrong=True)
         lines = without(
-            [not self.fits(line) for line in lines.index], "no conductor has this type and voltage"
+            [line not in self.fits for line in lines.index], "no conductor has this type and voltage"
         )
-        most_a = [self._settings.circuits * self.fits(line)[0].most_a for line in lines.index]
+        most_a = [self._settings.circuits * self.fits[line].most_a for line in lines.index]
         lines = without(lines.max_i_a >= most_a, "no conductor is larger; allow more circuits")
         require(
             len(lines),

@@ -30,6 +30,16 @@ class Control:
 class Probe(Control):
     """A control that is held at zero, there only to learn the price of power at its buses."""
 
+    @staticmethod
+    def at(buses: Sequence[Hashable], n_snapshots: int) -> "Probe":
+        zero = np.zeros((len(buses), n_snapshots))
+        p, q = (cp.Variable(zero.shape, value=zero) for _ in range(2))
+        return Probe(buses, p, q, [p == 0, q == 0])
+
+    def prices(self) -> np.ndarray:
+        """After a solve: what withdrawing an MW and an Mvar adds to the objective, (2, bus, snapshot)."""
+        return -np.array([idle.dual_value for idle in self.constraints])
+
 
 @dataclass(frozen=True, eq=False)
 class Rerating(Control):

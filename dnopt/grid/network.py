@@ -1,5 +1,6 @@
 """The network as users see it: two tables in physical units."""
 
+import copy
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -30,6 +31,8 @@ class Network:
 
     The tables may be edited in place: every computation reads and checks them anew.
     """
+
+    _sealed = False
 
     def __init__(
         self, buses: pd.DataFrame, lines: pd.DataFrame, sources: Mapping[Hashable, float], name: str = ""
@@ -112,4 +115,14 @@ def checked(net: Network) -> Network:
         f"expected a dnopt.Network, not a {type(net).__name__}; "
         "dnopt.load_case and dnopt.from_pandapower make one.",
     )
-    return net.copy()
+    return net if net._sealed else net.copy()
+
+
+def sealed(net: Network, **line_columns: np.ndarray) -> Network:
+    """A network that was just checked and that nobody will edit, so that it need not be checked again.
+
+    `line_columns` replace those of the lines, and are trusted too.
+    """
+    net = copy.copy(net)
+    net._sealed, net.lines = True, net.lines.assign(**line_columns) if line_columns else net.lines
+    return net

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, listing, require
-from dnopt.grid.network import Network, checked
+from dnopt.grid.network import Network, checked, sealed
 
 
 class Tree:
@@ -71,8 +71,7 @@ class Tree:
             setattr(tree, name, getattr(self, name) * factor[:, None])
         max_i_a = self.net.lines.max_i_a.to_numpy(copy=True)
         max_i_a[self.topology.line[fed]] = tree.max_i_a[fed, 0]
-        tree.net = copy.copy(self.net)
-        tree.net.lines = self.net.lines.assign(max_i_a=max_i_a)
+        tree.net = sealed(self.net, max_i_a=max_i_a)
         return tree
 
     def at_top(self, voltage: Any) -> Any:

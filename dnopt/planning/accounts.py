@@ -10,13 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dnopt.assets.new_buses import NewBuses
+from dnopt.assets.new_lines import NEW_LINE_COLUMNS, NewLines
 from dnopt.assets.reinforcement import LINE_COLUMNS, CandidateLines, Reinforcement
 from dnopt.grid.network import Network
 from dnopt.planning.investment import Choices, Design
 from dnopt.planning.prices import Prices
 from dnopt.results.check import plain_id, worst_of
 from dnopt.results.dispatch import Dispatch
-from dnopt.results.plan import HISTORY_COLUMNS, STORAGE_COLUMNS, UNSERVED_COLUMNS, Allocation, Costs, Energy
+from dnopt.results.plan import (
+    HISTORY_COLUMNS,
+    STAGE_COLUMNS,
+    STORAGE_COLUMNS,
+    UNSERVED_COLUMNS,
+    Allocation,
+    Costs,
+    Energy,
+)
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Search
 
@@ -28,8 +38,12 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
     units = [(plain_id(bus), power_kva, energy_kwh) for bus, power_kva, energy_kwh in sized if power_kva]
     lines = pd.DataFrame([], columns=LINE_COLUMNS)
     if choices.lines and design.lines.any():
-        lines = choices.lines.table(design.lines, design.ratio)
-        lines = lines.assign(**{name: lines[name].map(plain_id) for name in LINE_COLUMNS[:3]})
+        lines = _with_plain_ids(choices.lines.table(design.lines, design.ratio))
+    new_buses, new_lines = pd.DataFrame([], columns=["bus"]), pd.DataFrame([], columns=NEW_LINE_COLUMNS)
+    if routes := choices.routes:
+        new_buses = routes.buses.rename(index=plain_id).reset_index()
+        by_bus = np.argsort(routes.heads[design.routes])
+        new_lines = _with_plain_ids(routes.table[design.routes].iloc[by_bus].reset_index(drop=True))
     error_mwh = np.array([day._mwh_a_year(np.abs(day.error_mw)) for day in days])
     discount = np.array([prices._discount(day.year) for day in days])
     costs = Costs(
@@ -37,6 +51,7 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
         reinforcement=float(lines.cost.sum()),
         imbalance=float(prices.imbalance_per_mwh * error_mwh @ discount),
         imbalance_undiscounted=float(prices.imbalance_per_mwh * error_mwh.sum()),
+        new_lines=float(new_lines.cost.sum()),
     )
     totals = {
         f"{name}h": sum(day._mwh_a_year(getattr(day, name)) for day in days)
@@ -51,7 +66,13 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
     }
     energy = Energy(dispatch_error_mwh=float(error_mwh.sum()), **totals)
     storage, check = pd.DataFrame(units, columns=STORAGE_COLUMNS), worst_of(day.check for day in days)
-    return Allocation(storage, lines, costs, energy, _unserved(days), check)
+    return Allocation(
+        storage, lines, costs, energy, _unserved(days), check, new_buses=new_buses, new_lines=new_lines
+    )
+
+
+def _with_plain_ids(lines: pd.DataFrame) -> pd.DataFrame:
+    return lines.assign(**{name: lines[name].map(plain_id) for name in LINE_COLUMNS[:3]})
 
 
 def _unserved(days: Sequence[Dispatch]) -> pd.DataFrame:
@@ -68,7 +89,7 @@ def history_table(stages: Mapping[str, Sequence[Search]]) -> pd.DataFrame:
     for position, (stage, runs) in enumerate(stages.items()):
         iterations, earlier_s = count(1), 0.0
         for search in runs:
-            block = 2 if position else 1
+            block = 2 if position and not stage.startswith("first block") else 1
             rows += [
                 (block, stage, next(iterations), low, up, earlier_s + s) for low, up, s in search.history
             ]
@@ -76,17 +97,39 @@ def history_table(stages: Mapping[str, Sequence[Search]]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=HISTORY_COLUMNS)
 
 
+def stage_table(stages: Mapping[str, Sequence[Search]]) -> pd.DataFrame:
+    rows = []
+    for stage, runs in stages.items():
+        if best := next((search.best for search in reversed(runs) if search.best), None):
+            iterations = sum(len(search.history) for search in runs)
+            seconds = np.sum([(search.master_s, search.days_s) for search in runs], axis=0).tolist()
+            rows.append((stage, iterations, *seconds, best.point.cost, best.total - best.point.cost))
+    return pd.DataFrame(rows, columns=STAGE_COLUMNS)
+
+
 def reinforcement_inputs(reinforcement: Reinforcement, lines: CandidateLines) -> dict[str, Any]:
-    assert reinforcement.conductors is not None
-    conductors = reinforcement.conductors.to_csv(lineterminator="\n")
     return {
         "lines": [plain_id(line) for line in lines.ids],
         "fixed_cost_per_km": {
             str(kind): float(cost) for kind, cost in reinforcement.fixed_cost_per_km.items()
         },
         "circuits": int(reinforcement.circuits),
-        "conductors_sha256": hashlib.sha256(conductors.encode()).hexdigest(),
+        "conductors_sha256": _sha256(reinforcement.conductors),
     }
+
+
+def expansion_inputs(new: NewBuses, lines: NewLines) -> dict[str, Any]:
+    return {
+        "candidates": [plain_id(line) for line in lines.candidates.index],
+        "candidates_sha256": _sha256(lines.candidates),
+        "circuits": int(new.circuits),
+        "conductors_sha256": _sha256(new.conductors),
+    }
+
+
+def _sha256(table: pd.DataFrame | None) -> str:
+    assert table is not None
+    return hashlib.sha256(table.to_csv(lineterminator="\n").encode()).hexdigest()
 
 
 def plain(settings: Any) -> Any:

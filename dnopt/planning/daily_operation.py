@@ -37,6 +37,7 @@ class DailyOperation:
         slope = _NOTHING
         if self.priced:
             slope = np.r_[model.slope_in_storage().ravel(), *model.slopes_in_lines()]
+            slope = model.with_slopes_in_routes(slope, point.sizes)
         return _outcome(model, slope, schedule)
 
 
@@ -59,7 +60,8 @@ class DailySizing:
         schedule = _solved(model, guess, settle)
         in_ratio, in_built = model.slopes_in_lines()
         in_lines = in_built + in_ratio * (offer.least - 1) if offer else _NOTHING
-        return _outcome(model, np.r_[model.slope_in_sites(), in_lines], schedule)
+        slope = model.with_slopes_in_routes(np.r_[model.slope_in_sites(), in_lines], point.sizes)
+        return _outcome(model, slope, schedule)
 
 
 def redispatch(task: DayTask, design: Design, planned: Dispatch) -> Redispatch:

@@ -10,7 +10,7 @@ from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.reinforcement import CandidateLines
 from dnopt.formulations._control import Rerating, selection
 from dnopt.formulations._envelope import BOTTOM_AMPACITY, TOP_AMPACITY, Envelope
-from dnopt.grid.network import Network
+from dnopt.grid.network import Network, sealed
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.scenarios import Day
@@ -34,7 +34,9 @@ class LineOffer(NamedTuple):
         return LineOffer(lines.ids, lines.rows, lines.old_a, lines.least, lines.most, price)
 
     def rated(self, net: Network, ratio: np.ndarray) -> Network:
-        return net.with_limits(max_i_a=dict(zip(self.ids, self.old_a * np.sqrt(ratio), strict=True)))
+        max_i_a = net.lines.max_i_a.to_numpy(copy=True)
+        max_i_a[self.rows] = self.old_a * np.sqrt(ratio)
+        return sealed(net, max_i_a=max_i_a)
 
 
 class DayLines:

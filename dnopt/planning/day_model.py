@@ -10,8 +10,10 @@ from dnopt.assets.curtailment import Curtailment, curtailment
 from dnopt.formulations import Grid
 from dnopt.formulations._control import Control, selection
 from dnopt.formulations._grid import Claim
+from dnopt.grid.network import sealed
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.planning.day_lines import DayLines
+from dnopt.planning.day_routes import DayRoutes
 from dnopt.planning.day_storage import DayStorage
 from dnopt.planning.day_task import DayTask, Schedule, deviation
 from dnopt.planning.investment import Design
@@ -37,23 +39,26 @@ class DayModel:
     flow: PowerFlow
 
     def __init__(self, task: DayTask, design: Design, *, priced: bool = True, share: float = 0.0) -> None:
+        task = task.routed(design.routes)
         self.task, day, self._design = task, task.day, design
         self._p_mw, self._q_mvar = day.p_mw, day.q_mvar
         self._n = self._p_mw.shape[1]
         self._unit_mw = float(np.abs(self._p_mw).sum(axis=0).mean()) or 1.0
         self._hours = task.discount * day.days * day._hours
-        # What one unit of the solver's objective is worth; it brings the coefficients near one.
-        self._money = self._hours.mean() * self._unit_mw * task.weights.error / 100
 
         self._net, self._curtailable, self._lines = task.net, task.curtailable, None
         if task.lines:
             unserved = task.weights.curtailment * self._hours
             self._lines = DayLines(task.lines, design.lines, design.ratio, task.net, day, unserved)
             self._net, self._curtailable = self._lines.net, self._lines.curtailable
+        # What one unit of the solver's objective is worth; it brings the coefficients near one.
+        weight = max(task.weights.error, task.weights.curtailment / 200 if task.formulation else 0)
+        self._money = self._hours.mean() * self._unit_mw * weight / 100
         self._cells: list[str] = []
         if task.storage.resistance_pu and design.sites.any():
             sites, energy_kwh = list(compress(task.candidates, design.sites)), 1e3 * design.storage[1]
-            self._net, self._cells = task.storage.connect(self._net, sites, energy_kwh[design.sites])
+            net, self._cells = task.storage.connect(self._net, sites, energy_kwh[design.sites])
+            self._net = sealed(net)
         self._storage = DayStorage(
             task.storage,
             task.candidates,
@@ -64,6 +69,9 @@ class DayModel:
             cells=self._cells,
             rent=share / self._money,
         )
+        self._routes = None
+        if priced and task.routes and task.routes.undecided.any():
+            self._routes = DayRoutes(task.routes, design.routes, task.net, self._n)
         self._beyond = cp.Variable(self._n, nonneg=True)
         self._offset = None if task.weights.offset is None else self._unit_mw * cp.Variable(day.n_steps)
         self._tight = np.flatnonzero(self._curtailable)
@@ -148,6 +156,23 @@ class DayModel:
     def slopes_in_lines(self) -> tuple[np.ndarray, np.ndarray]:
         return self._lines.slopes(self._money) if self._lines else (_NOTHING, _NOTHING)
 
+    def with_slopes_in_routes(self, slope: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """`slope`, the slopes in all other `sizes`, followed by those in the branches to new buses."""
+        routes, weights, s = self._routes, self.task.weights, self._p_mw + 1j * self._q_mvar
+        if routes is None:
+            return np.r_[slope, np.zeros(len(self._design.routes))]
+        if routes.is_at_a_limit(self.flow):
+            most = self.value() + np.abs(slope) @ np.maximum(sizes[: len(slope)], 1)
+            return np.r_[slope, routes.for_this_tree_only(most)]
+        curtailing = weights.curtailment * self._hours * (np.abs(s.real) + np.abs(s.imag))
+        curtailing -= self._money * self._price_of_deviating() * s.real
+        return np.r_[slope, routes.slopes(self.flow, s, self._money, weights.loss * self._hours, curtailing)]
+
+    def _price_of_deviating(self) -> np.ndarray:
+        """What an MW adds through the dispatch error, if it also moves the plan by its probability."""
+        error, probability = self._error_price(), self.task.day.probability
+        return error - np.outer(probability, error.reshape(len(probability), -1).sum(axis=0)).ravel()
+
     def _error_price(self) -> np.ndarray:
         above, below = (bound.dual_value for bound in self._error_bounds)
         return (above - below) / self._unit_mw
@@ -159,8 +184,7 @@ class DayModel:
             return None
         weight = task.weights.loss * self._hours / self._money
         if not task.holds_losses:
-            by_step = error.reshape(task.day.n_scenarios, -1)
-            weight = weight + error - np.outer(task.day.probability, by_step.sum(axis=0)).ravel()
+            weight = weight + self._price_of_deviating()
         rows = task.net.buses.index.get_indexer(task.candidates)
         carrying = np.maximum(
             self._storage.prices()[0] - error, weight * self.flow.loss_sensitivity().per_mw[rows]
@@ -176,7 +200,7 @@ class DayModel:
         for columns in (np.flatnonzero(~self._curtailable), self._tight):
             if len(columns):
                 p_mw, q_mvar = self._p_mw[:, columns], self._q_mvar[:, columns]
-                controls = [_during(columns, control) for control in self._storage.controls]
+                controls = [_during(columns, control) for control in self._controls()]
                 if self._lines:
                     controls.append(replace(self._lines.control, constraints=()))
                 if columns is self._tight:
@@ -186,6 +210,9 @@ class DayModel:
                     controls.append(self._curtailment)
                 fixed = (np.pad(part, ((0, len(self._cells)), (0, 0))) for part in (p_mw, q_mvar))
                 self._parts.append((columns, task.formulation(self._net, *fixed, controls)))
+
+    def _controls(self) -> list[Control]:
+        return [*self._storage.controls, *([self._routes.control] if self._routes else [])]
 
     def _error(self) -> cp.Expression:
         """Import less plan (eqs. 2.3, 3.9e and 3.11b)."""
@@ -211,7 +238,7 @@ class DayModel:
         return cost + self._lines.cost if self._lines else cost
 
     def _problem(self) -> cp.Problem:
-        blocks: list[Control | Grid] = [*self._storage.controls, *(grid for _, grid in self._parts)]
+        blocks: list[Control | Grid] = [*self._controls(), *(grid for _, grid in self._parts)]
         blocks += [self._lines.control] if self._lines else []
         constraints = [constraint for block in blocks for constraint in block.constraints]
         allowed = 0 if self.task.allowed_error_mw is None else self.task.allowed_error_mw

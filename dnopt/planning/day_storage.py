@@ -51,11 +51,7 @@ class DayStorage:
             self.cost = cp.sum(self._rents(size)) if rent else 0.0
         self._empty, self._probed = ~self._open & priced, (~self._open | bool(cells)) & priced
         if self._probed.any():
-            buses = list(compress(candidates, self._probed))
-            p, q = (
-                cp.Variable((len(buses), self._n), value=np.zeros((len(buses), self._n))) for _ in range(2)
-            )
-            self._probe = Probe(buses, p, q, [p == 0, q == 0])
+            self._probe = Probe.at(list(compress(candidates, self._probed)), self._n)
             self.controls.append(self._probe)
 
     def start_from(self, earlier_mva: np.ndarray) -> None:
@@ -80,7 +76,7 @@ class DayStorage:
         """What withdrawing an MW and an Mvar costs where that was asked, (2, candidate, snapshot)."""
         prices = np.zeros((2, len(self._probed), self._n))
         if self._probed.any():
-            prices[:, self._probed] = [-idle.dual_value for idle in self._probe.constraints]
+            prices[:, self._probed] = self._probe.prices()
         return prices
 
     def slope(self, solver: str | None, per_squared_mva: np.ndarray | None = None) -> np.ndarray:

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from dnopt.assets.curtailment import at_a_limit
+from dnopt.assets.new_lines import Routes
 from dnopt.assets.storage import Storage
 from dnopt.formulations._choice import Builder
-from dnopt.grid.network import Network
+from dnopt.grid.network import Network, sealed
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.planning.day_lines import LineOffer
@@ -53,7 +54,8 @@ class DayTask:
     year. `allowed_error_mw` is None if all dispatch error is paid for. Only the snapshots marked in
     `curtailable` may curtail; they are the same at all storage sizes, so that the cost is convex in those.
     With `holds_losses`, the losses enter the dispatch error as data, and otherwise as they are modelled.
-    If the `sites` are decided, the other candidates need no slopes.
+    If the `sites` are decided, the other candidates need no slopes. With `routes`, `net` has links in the
+    place of the lines to new buses.
     """
 
     net: Network
@@ -70,13 +72,22 @@ class DayTask:
     holds_losses: bool = False
     lines: LineOffer | None = None
     sites: np.ndarray | None = None
+    routes: Routes | None = None
 
-    def on(self, net: Network) -> tuple["DayTask", Schedule]:
-        """The same task on another network, and how that runs without storage."""
-        idle = np.zeros((len(self.candidates), self.day.n_scenarios * self.day.n_steps))
-        task = replace(self, net=net)
-        schedule, flow = task.operated(np.zeros(len(idle), dtype=bool), idle, idle, idle[:1], idle[0])
-        return replace(task, curtailable=at_a_limit(flow)), schedule
+    def on(self, net: Network) -> "DayTask":
+        """The same task on another network."""
+        net = sealed(net)
+        flow = self.power_flow(net, self.day.p_mw + 1j * self.day.q_mvar)
+        return replace(self, net=net, curtailable=at_a_limit(flow))
+
+    def routed(self, chosen: np.ndarray) -> "DayTask":
+        """The same task with these branches to the new buses, if there are any."""
+        return self.on(self.routes.network(self.net, chosen)) if self.routes else self
+
+    def following(self, built: np.ndarray, storage_mva: np.ndarray) -> tuple[Schedule, PowerFlow]:
+        """As `operated`, with ideal storage and nothing else."""
+        zero = np.zeros(storage_mva.shape)
+        return self.operated(built, storage_mva, zero, zero[:1], zero[0])
 
     def with_ideal_storage(self) -> "DayTask":
         return replace(self, storage=replace(self.storage, resistance_pu=0.0))

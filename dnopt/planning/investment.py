@@ -1,4 +1,4 @@
-"""Storage and reinforcement as the investment of a Benders master."""
+"""Storage, reinforcement and new lines as the investment of a Benders master."""
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from dnopt.assets.new_lines import Routes
 from dnopt.assets.reinforcement import CandidateLines, LineSizing
 from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import InputError, SolveError, listing, require, require_ids
@@ -18,17 +19,21 @@ class Design(NamedTuple):
     """What is built. `storage` is power in MVA and energy in MWh, (2, candidate).
 
     `ratio` is each candidate line's squared ampacity over the old one, and one unless it is among `lines`.
+    `routes` marks the branches to new buses.
     """
 
     storage: np.ndarray
     lines: np.ndarray = np.empty(0, dtype=bool)
     ratio: np.ndarray = np.empty(0)
+    routes: np.ndarray = np.empty(0, dtype=bool)
 
     @staticmethod
     def at(point: Point, n_sites: int) -> "Design":
-        sites, lines = np.split(point.built > 0, [n_sites])
-        storage, ratio, _ = np.split(point.sizes, [2 * n_sites, 2 * n_sites + len(lines)])
-        return Design(storage.reshape(2, -1) * sites, lines, np.where(lines, ratio, 1.0))
+        # A site and a line have two sizes for their one decision, and a branch has one.
+        n_lines = len(point.sizes) - len(point.built) - n_sites
+        sites, lines, routes = np.split(point.built > 0, [n_sites, n_sites + n_lines])
+        storage, ratio, _ = np.split(point.sizes, [2 * n_sites, 2 * n_sites + n_lines])
+        return Design(storage.reshape(2, -1) * sites, lines, np.where(lines, ratio, 1.0), routes)
 
     @property
     def sites(self) -> np.ndarray:
@@ -36,20 +41,20 @@ class Design(NamedTuple):
 
     @property
     def built(self) -> np.ndarray:
-        return np.r_[self.sites, self.lines].astype(float)
+        return np.r_[self.sites, self.lines, self.routes].astype(float)
 
     @property
     def sizes(self) -> np.ndarray:
         """The master's vector. A day's cost depends on `lines` too, as they bound what it may add."""
-        return np.r_[self.storage.ravel(), self.ratio, self.lines]
+        return np.r_[self.storage.ravel(), self.ratio, self.lines, self.routes]
 
     def moved(self, built: np.ndarray) -> "Design":
         """The same power and energy in all, at other sites; those that stay keep their proportions."""
-        sites, lines = np.split(built > 0, [len(self.sites)])
+        sites, lines, routes = np.split(built > 0, np.cumsum([len(self.sites), len(self.lines)]))
         total = self.storage.sum(axis=1, keepdims=True)
         shares = np.where(self.sites, self.storage, total / max(self.sites.sum(), 1)) * sites
         storage = shares * total / np.maximum(shares.sum(axis=1, keepdims=True), 1e-12)
-        return Design(storage, lines, np.where(lines, self.ratio, 1.0))
+        return Design(storage, lines, np.where(lines, self.ratio, 1.0), routes)
 
     def evened_out(self) -> "Design":
         """The same power and energy in all, equally at the same sites."""
@@ -68,9 +73,13 @@ class Choices:
     lines: CandidateLines | None = None
     sites: np.ndarray | None = None
     reinforced: np.ndarray | None = None
+    routes: Routes | None = None
 
     def design(self, point: Point) -> Design:
         return Design.at(point, len(self.candidates))
+
+    def point(self, design: Design) -> Point:
+        return Point(design.built, design.sizes, self.cost(design))
 
     def fixing(self, sites: Sequence[Hashable] | None, lines: Sequence[Hashable] | None) -> "Choices":
         fixed = self
@@ -90,7 +99,7 @@ class Choices:
     def investment(self, exact_at: np.ndarray | None = None) -> Investment:
         """The conductors' cost is exact at the ratios `exact_at`."""
         sizing = self._sizing(exact_at)
-        return self._investment(sizing, sizing.lines)
+        return self._routed(self._investment(sizing, sizing.lines))
 
     def storage_investment(self) -> Investment:
         """For a block that does not see the lines; your constraints may still name them."""
@@ -103,13 +112,28 @@ class Choices:
         if self.lines and sizing.lines:
             built = cp.hstack([built, sizing.lines.built])
             cost = cost + self.lines.cost(self.lines.least) @ sizing.lines.built
-        return Investment(built, built, cost, self._constraints(sizing), lambda point, built: built)
+        return self._routed(
+            Investment(built, built, cost, self._constraints(sizing), lambda point, built: built)
+        )
 
     def cost(self, design: Design) -> float:
         cost = self.storage.cost(design.sites.sum(), *1e3 * design.storage.sum(axis=1))
         if self.lines and design.lines.any():
             cost += self.lines.cost(design.ratio) @ design.lines
+        if self.routes and design.routes.any():
+            cost += self.routes.table.cost @ design.routes
         return float(cost)
+
+    def _routed(self, investment: Investment) -> Investment:
+        if not self.routes:
+            return investment
+        built, constraints = self.routes.choice()
+        return investment._replace(
+            built=cp.hstack([investment.built, built]),
+            sizes=cp.hstack([investment.sizes, built]),
+            cost=investment.cost + self.routes.table.cost.to_numpy() @ built,
+            constraints=[*investment.constraints, *constraints],
+        )
 
     def _investment(self, sizing: StorageSizing, lines: LineSizing | None) -> Investment:
         built, sizes, cost = sizing.built, cp.hstack([sizing.power_kva, sizing.energy_kwh]) / 1e3, sizing.cost

@@ -9,13 +9,13 @@ import numpy as np
 
 from dnopt.assets.reinforcement import CandidateLines
 from dnopt.errors import SolveError
-from dnopt.grid.network import Network
+from dnopt.grid.network import Network, sealed
 from dnopt.planning.daily_operation import DailyOperation, DailySizing
 from dnopt.planning.day_lines import LineOffer
 from dnopt.planning.day_task import DayTask
 from dnopt.planning.investment import Choices, Design, smallest
 from dnopt.solving.benders import Effort, Search, Trial, benders
-from dnopt.solving.master import Outcome, Point
+from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import run_all
 
 # A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
@@ -25,14 +25,26 @@ _ROUGH_GAP = 0.01
 # The rest of the gap is left for what the last update of the impedances changes.
 _SEARCH_SHARE = 0.8
 _MOST_RUNS = 6
+GAP_OF_SIZES = "The gap is that of the sizes, at the sites and lines of the siting sub-stage."
 
 
 class SecondBlock:
-    """`stages` gathers the searches by name, and `notes` what the plan should say of them."""
+    """Starts from `first`. Each search is added to `stages`, with `suffix` to its name.
 
-    def __init__(self, choices: Choices, days: Sequence[DayTask], effort: Effort, first: Trial) -> None:
-        self._choices, self._days, self._effort = choices, days, effort
-        self.stages: dict[str, list[Search]] = {}
+    `notes` gathers what the plan should say of them.
+    """
+
+    def __init__(
+        self,
+        choices: Choices,
+        days: Sequence[DayTask],
+        effort: Effort,
+        first: Trial,
+        stages: dict[str, list[Search]],
+        suffix: str = "",
+    ) -> None:
+        self._choices, self._effort, self._stages, self._suffix = choices, effort, stages, suffix
+        self._days = [replace(task, routes=choices.routes) for task in days]
         self.notes: list[str] = []
         self._guesses: Sequence[Outcome] = first.outcomes
         self._start = self._starting_design(first)
@@ -43,7 +55,11 @@ class SecondBlock:
     def search(self, approach: str) -> Search:
         """However it ends, the best plan is one that was operated on its own impedances."""
         try:
-            search = self._in_one_stage("second block") if approach == "one_stage" else self._in_two_stages()
+            search = (
+                self._in_one_stage(f"second block{self._suffix}")
+                if approach == "one_stage"
+                else self._in_two_stages()
+            )
         except KeyboardInterrupt:
             search = Search("interrupted")
         except SolveError as error:
@@ -62,8 +78,8 @@ class SecondBlock:
             return self._run(name, self._start, self._days, self._effort)
         return self._until_ampacities_settle(name, self._choices.lines)
 
-    def _in_two_stages(self) -> Search:
-        """Algorithms 4.1 and 4.2: sites and lines for days that each size for themselves, then the sizes."""
+    def site(self) -> Search:
+        """Algorithm 4.1: sites and lines for days that each size for themselves. They are then fixed."""
         choices, start, total = self._choices, self._start, sum(task.day.days for task in self._days)
         typical = start if start.sites.any() else start._replace(storage=np.ones(start.storage.shape))
         days, lines = [], choices.lines
@@ -74,39 +90,49 @@ class SecondBlock:
             days.append(DailySizing(replace(task.with_ideal_storage(), net=net, lines=offer), share, typical))
         investment = choices.siting()
         point = investment.closest(start.built)
-        siting = benders(investment, days, point, self._effort, "Siting", guesses=self._guesses)
-        self.stages["siting sub-stage"] = [siting]
-        if siting.best is None:
-            return Search(siting.status)
+        siting = benders(
+            investment, days, point, self._effort, f"Siting{self._suffix}", guesses=self._guesses
+        )
+        self._stages[f"siting sub-stage{self._suffix}"] = [siting]
+        if siting.best:
+            design = typical.moved(siting.best.point.built)
+            routes = choices.routes and choices.routes.fixed(design.routes)
+            self._choices = replace(choices, sites=design.sites, reinforced=design.lines, routes=routes)
+            self._days = [replace(task, routes=routes) for task in self._days]
+            self._start = self._allowed(self._with_what_the_days_used(design, siting.best))
+            self._guesses, self._latest = siting.best.outcomes, (self._start, siting.best)
+        return siting
 
-        design = typical.moved(siting.best.point.built)
-        self._choices = replace(choices, sites=design.sites, reinforced=design.lines)
-        self._start = self._allowed(self._with_what_the_days_used(design, siting.best))
-        self._guesses, self._latest = siting.best.outcomes, (self._start, siting.best)
-        if siting.status not in ("optimal", "stalled"):
+    def _in_two_stages(self) -> Search:
+        siting = self.site()
+        if siting.best is None or siting.status not in ("optimal", "stalled"):
             return Search(siting.status)
-        self.notes.append("The gap is that of the sizes, at the sites and lines of the siting sub-stage.")
+        self.notes.append(GAP_OF_SIZES)
         return self._in_one_stage("sizing sub-stage")
 
     def _starting_design(self, first: Trial) -> Design:
-        """The first block's storage, and the lines that its schedule overloads."""
+        """A first block says nothing of lines: those that its schedule overloads are added."""
         choices = self._choices
         design = choices.design(first.point)
         if choices.sites is not None:
-            design = design.moved(choices.sites)
-        if lines := choices.lines:
+            design = design.moved(np.r_[choices.sites, design.lines, design.routes])
+        if (lines := choices.lines) and not len(design.lines):
             peak_a = np.max([outcome.detail.stress.peak_a[lines.rows] for outcome in first.outcomes], axis=0)
             needed = (peak_a / lines.old_a) ** 2
             built = needed > 1 if choices.reinforced is None else choices.reinforced
-            design = Design(design.storage, built, np.where(built, needed.clip(lines.least, lines.most), 1.0))
+            design = design._replace(
+                lines=built, ratio=np.where(built, needed.clip(lines.least, lines.most), 1.0)
+            )
         return design
 
     def _run(self, name: str, start: Design, days: Sequence[DayTask], effort: Effort) -> Search:
         investment = self._choices.investment(start.ratio)
         point = investment.closest(start.sizes) if start.built.any() else smallest(investment)
         operations = [DailyOperation(replace(task, sites=self._choices.sites)) for task in days]
-        search = benders(investment, operations, point, effort, name.capitalize(), guesses=self._guesses)
-        self.stages.setdefault(name, []).append(search)
+        search = benders(
+            investment, operations, point, effort, name[0].upper() + name[1:], guesses=self._guesses
+        )
+        self._stages.setdefault(name, []).append(search)
         return search
 
     def _until_ampacities_settle(self, name: str, lines: CandidateLines) -> Search:
@@ -149,7 +175,7 @@ class SecondBlock:
 
     def _network(self, design: Design) -> Network:
         lines = self._choices.lines
-        return lines.network(design.lines, design.ratio) if lines else self._days[0].net
+        return sealed(lines.network(design.lines, design.ratio)) if lines else self._days[0].net
 
     def _allowed(self, design: Design) -> Design:
         """The design itself if the constraints allow it, or else the nearest with its sites and lines."""
@@ -168,11 +194,10 @@ class SecondBlock:
 
     def _operated(self, design: Design, trial: Trial) -> Trial:
         """On the network as it would be built. No plan is without this, so it does not heed the deadline."""
-        point = Point(design.built, design.sizes, self._choices.cost(design))
-        net = self._network(design)
+        point, net = self._choices.point(design), self._network(design)
         jobs = [
             partial(
-                DailyOperation(task.on(net)[0], priced=False),
+                DailyOperation(task.on(net), priced=False),
                 point,
                 replace(guess, held=guess.realised),
                 True,

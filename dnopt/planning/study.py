@@ -11,24 +11,28 @@ import cvxpy as cp
 import joblib
 import numpy as np
 
+from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import ResultWarning, require, require_number
 from dnopt.formulations._choice import Builder, builder_for
-from dnopt.grid.network import Network, checked
-from dnopt.planning.accounts import allocation, history_table, plain, provenance
+from dnopt.grid.network import Network, checked, sealed
+from dnopt.planning.accounts import allocation, history_table, plain, provenance, stage_table
 from dnopt.planning.daily_operation import DailyOperation, Redispatch, redispatch
-from dnopt.planning.day_task import DayTask, Schedule, Weights
+from dnopt.planning.day_task import DayTask, Weights
 from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
 from dnopt.planning.prices import Prices
+from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import Allocation, Plan
 from dnopt.results.stress import worst_snapshots
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import run_all
 from dnopt.solving.solve import installed
 
 # Below this many snapshots in all, starting workers takes longer than they save.
 _WORTH_WORKERS = 1000
+_NOTHING = np.empty(0)
 
 
 class Study:
@@ -44,7 +48,7 @@ class Study:
         prices: Prices = Prices(),  # noqa: B008
         constraints: Callable[[StorageSizing], Sequence[cp.Constraint]] = lambda sizing: (),
     ) -> None:
-        self._net = checked(net)
+        self._net = sealed(checked(net))
         require(
             isinstance(scenarios, Scenarios),
             "scenarios must be a dnopt.Scenarios; DayTypes.sample draws them.",
@@ -61,13 +65,16 @@ class Study:
 
         unserved = prices.unserved_weight_per_mwh
         weights = Weights(prices.loss_weight_per_mwh, prices.imbalance_per_mwh, unserved)
-        operated = [
-            DayTask(
+        self._days, idle = [], []
+        nothing = Design(np.zeros((2, len(self._choices.candidates))))
+        for day in scenarios:
+            task = DayTask(
                 self._net, day, prices._discount(day.year), storage, self._choices.candidates, weights
-            ).on(self._net)
-            for day in scenarios
-        ]
-        self._days, self._baseline = [task for task, _ in operated], [idle for _, idle in operated]
+            )
+            schedule, flow = task.following(nothing.sites, np.zeros((len(nothing.sites), len(day._hours))))
+            self._days.append(replace(task, curtailable=at_a_limit(flow)))
+            idle.append(Outcome(np.nan, _NOTHING, _NOTHING, _NOTHING, _NOTHING, schedule))
+        self._baseline = Trial(self._choices.point(nothing), idle, True)
 
     def redispatch(
         self,
@@ -96,14 +103,17 @@ class Study:
             all(at in range(len(self._days)) for at in positions),
             f"days must be from 0 to {len(self._days) - 1}.",
         )
-        net, jobs = plan.apply(self._net), []
+        net, jobs = self._as_built(plan), []
         for at in positions:
-            task, _ = replace(self._as_planned(plan, at), **changes).on(net)
+            task = replace(self._as_planned(plan, at), **changes).on(net)
             jobs.append(partial(redispatch, task, design, plan.days[at]))
         return run_all(jobs, self._workers(workers))
 
     def _as_planned(self, plan: Plan, at: int) -> DayTask:
         raise NotImplementedError
+
+    def _as_built(self, plan: Plan) -> Network:
+        return plan.apply(self._net)
 
     def _effort(self, gap: float, time_limit_s: float | None, workers: int | None, progress: bool) -> Effort:
         require_number("gap", gap, positive=True)
@@ -128,6 +138,8 @@ class Study:
         should_be_exact: bool,
         notes: Sequence[str],
         settings: Mapping[str, Any],
+        choices: Choices | None = None,
+        baseline: Trial | None = None,
     ) -> Plan:
         """The best of the `last` search, or failing that the `first` block's, with its warnings."""
         troubles = [
@@ -136,29 +148,31 @@ class Study:
             for one in runs
             if one.trouble
         ]
-        best, choices = last.best or first, self._choices
+        choices, baseline = choices or self._choices, baseline or self._baseline
+        best = last.best or first or baseline
         if first and not last.best:
             troubles.append(
                 "This is the plan made without the network's losses and lines, at a site of its own."
             )
-        worst = worst_snapshots([day.stress for day in self._schedules(best)])
+        worst = worst_snapshots([outcome.detail.stress for outcome in best.outcomes])
         plan = Plan(
-            **vars(self._allocation(best)),
+            **vars(self._allocation(choices, best)),
             method=self._method,
             status=last.status,
             objective=last.best.total if last.best else np.nan,
             gap=last.gap,
             seconds=time.time() - started,
             notes=(*notes, *troubles),
-            baseline=self._allocation(None),
-            first_block=self._allocation(first),
+            baseline=self._allocation(choices, baseline),
+            first_block=self._allocation(choices, first or baseline),
             inputs=provenance(self._net, self._scenarios, choices.candidates)
             | plain({"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings}),
             history=history_table(stages),
+            stages=stage_table(stages),
             worst_p_mw=worst.real.copy(),
             worst_q_mvar=worst.imag.copy(),
-            days=tuple(day.dispatch for day in self._schedules(best)),
-            baseline_days=tuple(day.dispatch for day in self._baseline),
+            days=_dispatches(best),
+            baseline_days=_dispatches(baseline),
         )
         if plan.status != "optimal":
             warnings.warn(" ".join([f"{plan._headline()}.", *plan.notes]), ResultWarning, stacklevel=3)
@@ -170,13 +184,8 @@ class Study:
             )
         return plan
 
-    def _schedules(self, trial: Trial | None) -> list[Schedule]:
-        return [outcome.detail for outcome in trial.outcomes] if trial else self._baseline
-
-    def _allocation(self, trial: Trial | None) -> Allocation:
-        choices = self._choices
-        design = choices.design(trial.point) if trial else Design(np.zeros((2, len(choices.candidates))))
-        return allocation(choices, design, [day.dispatch for day in self._schedules(trial)], self._prices)
+    def _allocation(self, choices: Choices, trial: Trial) -> Allocation:
+        return allocation(choices, choices.design(trial.point), _dispatches(trial), self._prices)
 
     def _workers(self, workers: int | None) -> int:
         if workers is None:
@@ -186,6 +195,10 @@ class Study:
             isinstance(workers, int) and workers > 0, f"workers must be a positive integer, not {workers!r}."
         )
         return workers
+
+
+def _dispatches(trial: Trial) -> tuple[Dispatch, ...]:
+    return tuple(outcome.detail.dispatch for outcome in trial.outcomes)
 
 
 def lossless(day: DayTask) -> DayTask:

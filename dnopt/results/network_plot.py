@@ -29,13 +29,15 @@ def plot_network(
     buses: Groups | None = None,
     lines: Groups | None = None,
     labels: bool | None = None,
+    candidates: pd.DataFrame | None = None,
 ) -> Axes:
     """Draw the network with its sources and open lines, and a legend.
 
     Buses stand at their columns `x` and `y` if all have them, and otherwise form a tree that grows from
     left to right. `buses` and `lines` map a legend entry to the ids that it marks, as in
     `buses={"PV": [4, 16]}`; a bus may be in several groups. `labels` writes the bus ids, by default for up
-    to 150 buses. An id that finds no free place near its bus is left out.
+    to 150 buses. An id that finds no free place near its bus is left out. `candidates` is a table with
+    `from_bus` and `to_bus` of lines that could be built.
     """
     net = checked(net)
     bus_groups = {name: _rows(net.buses, "bus", name, ids) for name, ids in (buses or {}).items()}
@@ -71,12 +73,30 @@ def plot_network(
     if not closed.all():
         dashed = strokes(np.flatnonzero(~closed), color="0.6", linewidth=0.7, linestyle="--", zorder=1)
         legend.append((dashed, "Open line"))
+    if candidates is not None and len(candidates):
+        pairs = [_rows(net.buses, "bus", "candidates", candidates[end]) for end in ("from_bus", "to_bus")]
+        offered = np.arange(len(candidates)) + len(paths)
+        paths += [pair if is_map else _route(pair[0], pair[1], False) for pair in xy[np.column_stack(pairs)]]
+        legend.append(
+            (strokes(offered, color="0.45", linewidth=0.7, linestyle=":", zorder=1), "Candidate line")
+        )
     colours = cycle(COLOURS[:6])
     marked = np.isin(np.arange(len(xy)), sources).astype(int)
     for (name, rows), marker, colour in zip(bus_groups.items(), cycle("oDhpX"), colours):
         if len(rows):
             # At a bus that is marked already, a larger marker goes behind the others.
-            legend.append((dots(rows, 6 + 4 * marked[rows], marker, colour, 3 - 0.01 * len(legend)), name))
+            legend.append(
+                (
+                    dots(
+                        rows,
+                        6 + 4 * marked[rows] + 2 * np.isin(rows, sources),
+                        marker,
+                        colour,
+                        3 - 0.01 * len(legend),
+                    ),
+                    name,
+                )
+            )
             marked[rows] += 1
     for (name, rows), colour in zip(line_groups.items(), colours, strict=False):
         if len(rows):

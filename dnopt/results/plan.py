@@ -3,7 +3,8 @@
 import html
 import json
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
@@ -12,13 +13,15 @@ import pandas as pd
 from pydantic import ConfigDict, PlainSerializer, PlainValidator, TypeAdapter, ValidationError
 
 from dnopt._files import write_atomically
+from dnopt.assets.new_lines import NEW_LINE_COLUMNS, extended
 from dnopt.assets.reinforcement import LINE_COLUMNS, reinforced
-from dnopt.errors import InputError, require
+from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network, checked
 from dnopt.results.check import Check, plain_id
 from dnopt.results.dispatch import Array, Dispatch
 
-_FORMAT = 1
+# Format 1 lacks only fields that have defaults.
+_FORMAT, _READ_FORMATS = 2, (1, 2)
 _MOST_CAUSES = 3
 _SHOWN_MWH = 0.05
 _STATUS_IN_WORDS = {
@@ -29,6 +32,7 @@ _STATUS_IN_WORDS = {
 }
 STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
 HISTORY_COLUMNS = ["block", "stage", "iteration", "lower", "upper", "seconds"]
+STAGE_COLUMNS = ["stage", "iterations", "master_s", "days_s", "investment", "operation"]
 UNSERVED_COLUMNS = ["limit", "element", "mwh", "mvarh"]
 
 
@@ -43,6 +47,27 @@ def _stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer
     return PlainValidator(read), PlainSerializer(lambda table: table.to_dict("records"))
 
 
+def _read_buses(rows: Any) -> pd.DataFrame:
+    if not isinstance(rows, list) or not all(isinstance(row, dict) and "bus" in row for row in rows):
+        raise ValueError("expected a list of rows with bus")
+    return pd.DataFrame(rows) if rows else pd.DataFrame([], columns=["bus"])
+
+
+def _bus_rows(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """The columns are the user's, and may hold anything."""
+    return [
+        {str(name): None if pd.isna(value) is True else plain_id(value) for name, value in row.items()}
+        for row in table.to_dict("records")
+    ]
+
+
+def _no_rows(columns: list[str]) -> Callable[[], pd.DataFrame]:
+    return lambda: pd.DataFrame([], columns=columns)
+
+
+BusTable = Annotated[pd.DataFrame, PlainValidator(_read_buses), PlainSerializer(_bus_rows)]
+NewLineTable = Annotated[pd.DataFrame, *_stored_as_rows(NEW_LINE_COLUMNS)]
+StageTable = Annotated[pd.DataFrame, *_stored_as_rows(STAGE_COLUMNS)]
 StorageTable = Annotated[pd.DataFrame, *_stored_as_rows(STORAGE_COLUMNS)]
 LineTable = Annotated[pd.DataFrame, *_stored_as_rows(LINE_COLUMNS)]
 UnservedTable = Annotated[pd.DataFrame, *_stored_as_rows(UNSERVED_COLUMNS)]
@@ -51,12 +76,13 @@ HistoryTable = Annotated[pd.DataFrame, *_stored_as_rows(HISTORY_COLUMNS)]
 
 @dataclass(frozen=True)
 class Costs:
-    """Money: the investment, its part for lines, and what the dispatch error costs over the horizon."""
+    """Money: the investment, its parts for lines, and what the dispatch error costs over the horizon."""
 
     investment: float
     reinforcement: float
     imbalance: float
     imbalance_undiscounted: float
+    new_lines: float = 0.0
 
     @property
     def total(self) -> float:
@@ -91,6 +117,7 @@ class Allocation:
 
     `lines` has each line's new `max_i_a`, `r_ohm`, `x_ohm` and `b_us`, the nearest standard `conductor` at
     or above that ampacity, and its `cost`. `unserved` has the unserved energy by the limit that causes it.
+    An expansion has `new_buses`, and `new_lines` with the same values, each leading away from the source.
     """
 
     storage: StorageTable
@@ -99,9 +126,11 @@ class Allocation:
     energy: Energy
     unserved: UnservedTable
     check: Check
+    new_buses: BusTable = field(default_factory=_no_rows(["bus"]), kw_only=True)
+    new_lines: NewLineTable = field(default_factory=_no_rows(NEW_LINE_COLUMNS), kw_only=True)
 
     def apply(self, net: Network) -> Network:
-        """A copy of the network with the reinforced lines. Storage is no part of a network."""
+        """A copy of the network with the reinforced and new lines and buses, but no storage."""
         net = checked(net)
         ids = {
             tuple(map(plain_id, ends)): ends[0]
@@ -110,7 +139,15 @@ class Allocation:
         wanted = list(self.lines[LINE_COLUMNS[:3]].itertuples(index=False, name=None))
         for line, start, end in wanted:
             require((line, start, end) in ids, f"the network has no line {line} from bus {start} to {end}.")
-        return reinforced(net, self.lines.assign(line=pd.Series([ids[one] for one in wanted], dtype=object)))
+        net = reinforced(net, self.lines.assign(line=pd.Series([ids[one] for one in wanted], dtype=object)))
+        return self._extended(net) if len(self.new_buses) else net
+
+    def _extended(self, net: Network) -> Network:
+        old = {plain_id(bus): bus for bus in net.buses.index}
+        if taken := [bus for bus in self.new_buses.bus if bus in old]:
+            raise InputError(f"the network has the new {listing('bus', taken)} already.")
+        lines = self.new_lines.assign(from_bus=[old.get(bus, bus) for bus in self.new_lines.from_bus])
+        return extended(net, self.new_buses.set_index("bus"), lines)
 
     def __repr__(self) -> str:
         return self._as_text(self._figures(), [f"AC check: {self.check}.", *self._causes()])
@@ -121,8 +158,8 @@ class Allocation:
         return "\n\n".join([*(tables or ["No storage"]), figures.to_string(float_format=number), *notes])
 
     def _built(self) -> list[pd.DataFrame]:
-        lines = self.lines.drop(columns=["r_ohm", "x_ohm", "b_us"])
-        return [table for table in (self.storage, lines) if len(table)]
+        lines = (table.drop(columns=["r_ohm", "x_ohm", "b_us"]) for table in (self.lines, self.new_lines))
+        return [table for table in (self.storage, *lines) if len(table)]
 
     def _causes(self) -> list[str]:
         causes = [
@@ -160,7 +197,8 @@ class Plan(Allocation):
     sites held to the loss deviations that it showed when tried. `days` holds the operation of each day and
     `baseline_days` that without storage, `history` the bounds of each iteration, and `inputs` the settings,
     hashes and versions. `worst_p_mw` and `worst_q_mvar` are the withdrawals (bus, snapshot), after storage
-    and curtailment, that come nearest to the limits of `apply(net)`.
+    and curtailment, that come nearest to the limits of `apply(net)`. `stages` has the effort of each search,
+    and the two parts of its objective.
     """
 
     __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
@@ -179,6 +217,7 @@ class Plan(Allocation):
     worst_q_mvar: Array
     days: tuple[Dispatch, ...]
     baseline_days: tuple[Dispatch, ...]
+    stages: StageTable = field(default_factory=_no_rows(STAGE_COLUMNS), kw_only=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plan as JSON."""
@@ -204,8 +243,8 @@ class Plan(Allocation):
         )
         version = fields.pop("format")
         require(
-            version == _FORMAT,
-            f"{path} has format {version!r}, but this dnopt reads {_FORMAT}: upgrade dnopt.",
+            version in _READ_FORMATS,
+            f"{path} has format {version!r}, but this dnopt reads up to {_FORMAT}: upgrade dnopt.",
         )
         try:
             return _schema().validate_python(fields)
@@ -231,7 +270,12 @@ class Plan(Allocation):
         return f"{_STATUS_IN_WORDS[self.status]} ({proof}, {self.seconds:,.0f} s)"
 
     def _comparison(self) -> pd.DataFrame:
-        return pd.DataFrame({"As it is": self.baseline._figures(), "With this plan": self._figures()})
+        return pd.DataFrame(
+            {
+                "New lines alone" if len(self.new_lines) else "As it is": self.baseline._figures(),
+                "With this plan": self._figures(),
+            }
+        )
 
     def _notes(self) -> list[str]:
         return [

@@ -71,6 +71,11 @@ class Day:
     def _with(self, **changes: object) -> "Day":
         return self._of(**vars(self) | changes)
 
+    def _times(self, by_bus: np.ndarray) -> "Day":
+        factor = by_bus[:, None, None]
+        parts = (part._replace(mw=factor * part.mw, mvar=factor * part.mvar) for part in self._parts)
+        return self._with(_parts=tuple(parts))
+
     @property
     def n_buses(self) -> int:
         return len(self._parts[0].mw)

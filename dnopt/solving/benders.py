@@ -47,7 +47,8 @@ class Effort(NamedTuple):
 class Search:
     """How far a search got.
 
-    `trouble` says why it stalled. `history` has (lower, upper, seconds) of each iteration.
+    `trouble` says why it stalled. `history` has (lower, upper, seconds) of each iteration. `master_s` and
+    `days_s` are the seconds spent outside and inside the subproblems.
     """
 
     status: Literal["optimal", "time_limit", "interrupted", "stalled"] = "stalled"
@@ -56,6 +57,8 @@ class Search:
     lower: float = 0.0
     trouble: str = ""
     history: list[tuple[float, float, float]] = field(default_factory=list)
+    master_s: float = 0.0
+    days_s: float = 0.0
 
     @property
     def gap(self) -> float:
@@ -140,6 +143,7 @@ def benders(
         search.status = "interrupted"
     finally:
         bar.close()
+        search.master_s, search.days_s = time.time() - started - trials.seconds, trials.seconds
     return search
 
 
@@ -148,6 +152,7 @@ class _Trials:
 
     def __init__(self, master: Master, subproblems: Sequence[Subproblem], effort: Effort, bar: tqdm) -> None:
         self._master, self._subproblems, self._effort, self._bar = master, subproblems, effort, bar
+        self.seconds = 0.0
         # Shuffled, so that every batch is a fair sample of the days.
         self._queue = deque(np.random.default_rng(0).permutation(len(subproblems)).tolist())
 
@@ -177,7 +182,11 @@ class _Trials:
 
     def _solve(self, point: Point, guesses: Mapping[int, Outcome | None], settle: bool) -> dict[int, Outcome]:
         jobs = [partial(self._subproblems[at], point, guess, settle) for at, guess in guesses.items()]
-        outcomes = run_all(jobs, self._effort.workers, self._effort.deadline, self._bar.update)
+        started = time.time()
+        try:
+            outcomes = run_all(jobs, self._effort.workers, self._effort.deadline, self._bar.update)
+        finally:
+            self.seconds += time.time() - started
         for at, outcome in zip(guesses, outcomes, strict=True):
             self._master.add_cut(at, point, outcome)
         return dict(zip(guesses, outcomes, strict=True))
