@@ -23,6 +23,7 @@ from small_study import (
 import dnopt
 from dnopt.formulations import reduced
 from dnopt.planning.daily_operation import DailyOperation
+from dnopt.planning.day_model import DayModel
 from dnopt.scenarios import Day
 from dnopt.solving.master import Point
 
@@ -31,8 +32,10 @@ from dnopt.solving.master import Point
 @pytest.mark.parametrize("limit", LIMITS)
 def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
     plan = planned(limit, formulation)
-    whole = Whole(net := feeder(**LIMITS[limit]))
-    objective, sites = whole.second_block(net, formulation, *held_of(plan)), whole.sites()
+    # With integers, ar_opf takes a minute. Its sites must be those that the other case proves.
+    sites = None if formulation == "reduced" else list(planned(limit).storage.bus)
+    whole = Whole(net := feeder(**LIMITS[limit]), sites)
+    objective, sites = whole.second_block(net, formulation, *held_of(plan)), sites or whole.sites()
     assert plan.status == "optimal"
     assert plan.objective == pytest.approx(objective, rel=1e-4)
     assert plan.history.lower.iloc[-1] <= objective * (1 + 2e-5)
@@ -213,6 +216,19 @@ def test_a_failed_solve_keeps_the_best_plan_and_names_the_cause(monkeypatch):
         plan = study().plan(gap=0.003, progress=False)
     assert plan.status == "stalled"
     assert len(plan.storage)
+
+
+def test_loss_deviations_that_overshoot_still_settle_at_the_same_cost(monkeypatch):
+    day, point = subproblem("free"), at([0, 0.1, 0, 0, 0.3, 0])
+    day = DailyOperation(replace(day.task, tolerance=1e-4))
+    expected, realised = day(point, None, True).value, DayModel._ac_loss_deviation
+
+    def overshooting(model):
+        true = realised(model)
+        return true - 1.5 * (getattr(model, "_loss_deviation", true) - true)
+
+    monkeypatch.setattr(DayModel, "_ac_loss_deviation", overshooting)
+    assert day(point, None, True).value == pytest.approx(expected, rel=1e-4)
 
 
 def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():

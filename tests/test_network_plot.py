@@ -65,3 +65,13 @@ def test_ids_and_names_are_not_read_as_mathematics():
 def test_an_unknown_id_is_named():
     with pytest.raises(dnopt.InputError, match="'PV' names bus z"):
         plot_network(ring(), buses={"PV": ["b", "z"]})
+
+
+def test_new_buses_are_drawn_with_their_candidates_and_no_line_of_their_own():
+    net = ring(x=[0.0, 1.0, 1.0], y=[0.0, 0.0, 1.0])
+    new = dnopt.NewBuses(pd.DataFrame({"x": [3.0], "y": [0.0]}, index=["farm"]), 2, coordinates="km")
+    ax = plot_network(net, buses={"New": ["farm"]}, new=new)
+    drawn = [np.array(one.get_segments()).tolist() for one in ax.collections if hasattr(one, "get_segments")]
+    closed, _, candidates = drawn
+    assert closed == [[[0, 0], [1, 0]], [[1, 0], [1, 1]]]
+    assert candidates == [[[1, 0], [3, 0]], [[1, 1], [3, 0]]]

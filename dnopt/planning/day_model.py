@@ -23,6 +23,7 @@ from dnopt.solving.solve import solve_until_settled
 _NOTHING = np.empty(0)
 # Loss deviations are priced as unserved energy, so they must settle more closely than the losses.
 _DEVIATION_TOLERANCE = 0.05
+_PROGRESS = 0.95
 # A trial's cost is corrected by the AC power flow, which leaves a small share of the model's error.
 _TRIAL_TOLERANCE = 5
 # A plan passes the AC check as exact, however wide its gap.
@@ -77,6 +78,7 @@ class DayModel:
         self._tight = np.flatnonzero(self._curtailable)
         self._curtailment: Curtailment | None = None
         self._parts: list[tuple[np.ndarray, Grid]] = []
+        self._step, self._last_change = 1.0, np.inf
 
     def solve(self, guess_mva: np.ndarray | None, loss_deviation_mw: np.ndarray, settle: bool) -> None:
         task = self.task
@@ -254,11 +256,15 @@ class DayModel:
 
     def _update_loss_deviation(self) -> bool:
         """Algorithm 3.1: losses enter the dispatch error as data, so that inventing them gains nothing."""
-        realised = self._ac_loss_deviation()
-        allowed = _DEVIATION_TOLERANCE * self.task.tolerance * self._unit_mw
-        if np.abs(realised - self._loss_deviation).max() <= allowed:
+        change = self._ac_loss_deviation() - self._loss_deviation
+        largest, allowed = np.abs(change).max(), _DEVIATION_TOLERANCE * self.task.tolerance
+        worth = self.task.weights.error * self._hours @ np.abs(change)
+        if largest <= allowed * self._unit_mw or worth <= allowed * self._cost().value:
             return True
-        self._loss_deviation = realised
+        # Schedules of nearly equal cost can take turns for ever, unless the steps shrink.
+        if largest > _PROGRESS * self._last_change:
+            self._step /= 2
+        self._loss_deviation, self._last_change = self._loss_deviation + self._step * change, largest
         return False
 
     def _ac_loss_deviation(self) -> np.ndarray:

@@ -157,7 +157,7 @@ class Expansion(TwoBlocks):
             first and on_layout(first, self._days, choices, layout),
             started=started,
             should_be_exact=True,
-            notes=list(dict.fromkeys(joining.notes)),
+            notes=joining.notes,
             settings={"gap": gap, "approach": approach, "group_size": group_size, "improve": improve}
             | self._settings,
             choices=choices,

@@ -162,7 +162,7 @@ class Study:
             objective=last.best.total if last.best else np.nan,
             gap=last.gap,
             seconds=time.time() - started,
-            notes=(*notes, *troubles),
+            notes=tuple(dict.fromkeys([*notes, *troubles])),
             baseline=self._allocation(choices, baseline),
             first_block=self._allocation(choices, first or baseline),
             inputs=provenance(self._net, self._scenarios, choices.candidates)

@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 
+from dnopt.assets.new_buses import NewBuses
 from dnopt.errors import InputError, listing
 from dnopt.grid.network import Network, checked
 from dnopt.grid.topology import Topology
@@ -29,17 +30,19 @@ def plot_network(
     buses: Groups | None = None,
     lines: Groups | None = None,
     labels: bool | None = None,
-    candidates: pd.DataFrame | None = None,
+    new: NewBuses | None = None,
 ) -> Axes:
     """Draw the network with its sources and open lines, and a legend.
 
     Buses stand at their columns `x` and `y` if all have them, and otherwise form a tree that grows from
     left to right. `buses` and `lines` map a legend entry to the ids that it marks, as in
     `buses={"PV": [4, 16]}`; a bus may be in several groups. `labels` writes the bus ids, by default for up
-    to 150 buses. An id that finds no free place near its bus is left out. `candidates` is a table with
-    `from_bus` and `to_bus` of lines that could be built.
+    to 150 buses. An id that finds no free place near its bus is left out. `new` adds buses that are
+    not joined yet, with their candidate lines.
     """
-    net = checked(net)
+    net, n_built = checked(net), len(net.lines)
+    if new is not None:
+        candidates, net = new.candidates(net), new.joined(net)
     bus_groups = {name: _rows(net.buses, "bus", name, ids) for name, ids in (buses or {}).items()}
     line_groups = {name: _rows(net.lines, "line", name, ids) for name, ids in (lines or {}).items()}
     xy = net.buses.reindex(columns=["x", "y"]).apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
@@ -66,15 +69,15 @@ def plot_network(
         x, y = xy[rows].T
         return ax.scatter(x, y, np.square(size_pt), marker=marker, color=colour, linewidths=0, zorder=zorder)
 
-    strokes(np.flatnonzero(closed), color="0.35", linewidth=0.8, zorder=1.5)
+    strokes(np.flatnonzero(closed[:n_built]), color="0.35", linewidth=0.8, zorder=1.5)
     dots(np.arange(len(xy)), 2.6, "o", "0.15", 4)
     sources = net.buses.index.get_indexer(list(net.sources))
     legend = [(dots(sources, 6, "s", "black", 4), "Source")]
     if not closed.all():
         dashed = strokes(np.flatnonzero(~closed), color="0.6", linewidth=0.7, linestyle="--", zorder=1)
         legend.append((dashed, "Open line"))
-    if candidates is not None and len(candidates):
-        pairs = [_rows(net.buses, "bus", "candidates", candidates[end]) for end in ("from_bus", "to_bus")]
+    if new is not None:
+        pairs = [net.buses.index.get_indexer(candidates[end]) for end in ("from_bus", "to_bus")]
         offered = np.arange(len(candidates)) + len(paths)
         paths += [pair if is_map else _route(pair[0], pair[1], False) for pair in xy[np.column_stack(pairs)]]
         legend.append(
@@ -85,18 +88,8 @@ def plot_network(
     for (name, rows), marker, colour in zip(bus_groups.items(), cycle("oDhpX"), colours):
         if len(rows):
             # At a bus that is marked already, a larger marker goes behind the others.
-            legend.append(
-                (
-                    dots(
-                        rows,
-                        6 + 4 * marked[rows] + 2 * np.isin(rows, sources),
-                        marker,
-                        colour,
-                        3 - 0.01 * len(legend),
-                    ),
-                    name,
-                )
-            )
+            size_pt = 6 + 4 * marked[rows] + 2 * np.isin(rows, sources)
+            legend.append((dots(rows, size_pt, marker, colour, 3 - 0.01 * len(legend)), name))
             marked[rows] += 1
     for (name, rows), colour in zip(line_groups.items(), colours, strict=False):
         if len(rows):
