@@ -7,7 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from small_expansion import CANDIDATES, brute_force, new_buses, planned, scenarios, study
+from small_expansion import CANDIDATES, NEW_MW, brute_force, new_buses, planned, scenarios, study
 from small_study import feeder, press_ctrl_c, stop_at
 from test_plan import same
 
@@ -129,18 +129,54 @@ def test_a_line_gets_the_conductor_that_its_buses_need():
         new_lines=["a-x", "x-y"], **QUIET
     )
     peak_mw = max(day.p_mw[6:].sum(axis=0).max() for day in scenarios("xy", profiles))
-    needed_a = 1.02 * 1e3 * np.hypot(1, 0.3) * peak_mw / (3**0.5 * 19)
+    needed_a = 1.02 * 1e3 * np.hypot(1, 0.3) * peak_mw / (3**0.5 * 18)
     line = plan.new_lines.iloc[0]
     assert [line.max_i_a, line.r_ohm] == pytest.approx([needed_a, 2.5 * 24 / needed_a])
     assert line.cost == pytest.approx(2.5 * (100e3 + 100 * needed_a))
     assert line.conductor == "medium" and plan.energy.unserved_mwh == 0
 
 
-@pytest.mark.parametrize("limits", [{}, {"max_i_a": {"s-d": 45.0}}, {"vmin_pu": 0.98}])
-def test_a_cut_from_one_tree_is_a_lower_bound_for_the_others(limits):
-    case = study("xy", net=feeder(**limits), **LINES_ALONE)
+def test_a_line_too_thin_for_its_voltage_is_named_and_a_thicker_candidate_wins():
+    def plan(**columns):
+        lines = pd.DataFrame({"from_bus": "c", "to_bus": "x", "length_km": 20.0, **columns})
+        return study("x", lines, profiles={"x": [0.8] * 4}, **LINES_ALONE).plan(**QUIET)
+
+    thin, both = plan(least_a=[0]), plan(least_a=[0, 120])
+    assert thin.energy.unserved_mwh > 1000 and any("least_a" in note for note in thin.notes)
+    assert list(both.new_lines.max_i_a) == [120] and both.energy.unserved_mwh < 1
+    assert not any("least_a" in note for note in both.notes)
+
+
+def test_new_buses_take_the_networks_band_and_may_lie_below_the_sources_voltage():
+    net = feeder(vmin_pu=0.9, vmax_pu=1.1)
+    net = dnopt.Network(net.buses, net.lines, {"s": 1.06})
+    new = new_buses("x", pd.DataFrame([("c", "x", 20.0)], columns=CANDIDATES.columns), vmax_pu=1.055)
+    plan = dnopt.Expansion(net, new, scenarios("x"), ["a"], **LINES_ALONE).plan(**QUIET)
+    assert plan.apply(net).buses.loc["x", ["vmin_pu", "vmax_pu"]].tolist() == [0.9, 1.055]
+    assert plan.check.within_limits and plan.energy.unserved_mwh == 0
+
+
+FAR_APART = pd.DataFrame(
+    [("e", "x", 1.0), ("a", "x", 2.5), ("x", "y", 4.0), ("b", "y", 5.0), ("e", "y", 1.0)],
+    columns=CANDIDATES.columns,
+)
+
+
+@pytest.mark.parametrize(
+    ("limits", "lines", "profiles"),
+    [
+        ({}, None, NEW_MW),
+        ({"max_i_a": {"s-d": 45.0}}, None, NEW_MW),
+        ({"vmin_pu": 0.98}, None, NEW_MW),
+        ({"max_i_a": {"s-d": 20.0}}, FAR_APART, NEW_MW | {"y": NEW_MW["z"]}),
+        ({"max_i_a": {"s-d": 12.0}}, FAR_APART, {"x": [-0.3, -0.5, -0.5, -0.3], "y": NEW_MW["z"]}),
+    ],
+)
+def test_a_cut_from_one_tree_is_a_lower_bound_for_the_others(limits, lines, profiles):
+    new, days = new_buses("xy", lines, vmin_pu=0.95), scenarios("xy", profiles)
+    case = dnopt.Expansion(feeder(**limits), new, days, ["a"], **LINES_ALONE)
     lines = case._lines
-    routes = Routes(lines, lines.layouts.all_branches(frozenset(), range(2)), scenarios("xy"))
+    routes = Routes(lines, lines.layouts.all_branches(frozenset(), range(2)), days)
     task = replace(case._days[1], formulation=builder_for("reduced"), routes=routes)
     task, choices = (
         replace(task, weights=task.weights._replace(error=1e-3)),

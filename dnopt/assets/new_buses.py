@@ -14,6 +14,7 @@ from dnopt.grid.network import Network, checked
 from dnopt.grid.tables import checked_buses
 
 _KM = {"km": 1.0, "m": 1e-3, "degrees": 111.195}
+_LIMITS = ["vmin_pu", "vmax_pu"]
 _SIZES = ["load_mw", "load_mvar", "pv_mw"]
 
 
@@ -21,10 +22,11 @@ _SIZES = ["load_mw", "load_mvar", "pv_mw"]
 class NewBuses:
     """New buses, in order of priority, and the candidates for their lines (Yi 2023, Chapter 5).
 
-    `buses` is a table like `net.buses`, with `load_mw`, `load_mvar` and `pv_mw`; `vn_kv` defaults to the
-    network's most common. `lines` is a table with `from_bus` and `to_bus`, and optionally `length_km`,
-    `line_type` and `fixed_cost_per_km`; a line may feed either way. A number instead offers each bus lines to
-    that many nearest buses of its voltage, among the existing ones and the new ones before it.
+    `buses` is a table like `net.buses`, with `load_mw`, `load_mvar` and `pv_mw`; `vn_kv` and the voltage
+    limits default to the network's most common. `lines` is a table with `from_bus` and `to_bus`, and
+    optionally `length_km`, `line_type`, `fixed_cost_per_km` and the least ampacity `least_a`; a line may feed
+    either way. A number instead offers each bus lines to that many nearest buses of its voltage, among the
+    existing ones and the new ones before it.
 
     Lengths that are not given are straight distances, for which `coordinates` says what the columns `x` and
     `y` hold. The fixed costs default to Table 5.5. `conductors` and `circuits` are as in `Reinforcement`.
@@ -87,14 +89,14 @@ class NewBuses:
         buses = self.buses.copy()
         if taken := [bus for bus in buses.index if bus in net.buses.index]:
             raise InputError(f"the network has {listing('bus', taken)} already: give new buses new ids.")
-        given = buses.reindex(columns=["vn_kv", "p_mw", "q_mvar", *_SIZES])
+        given = buses.reindex(columns=["vn_kv", *_LIMITS, "p_mw", "q_mvar", *_SIZES])
         numbers = given.apply(pd.to_numeric, errors="coerce").astype(float)
         for column, wrong in (given.notna() & ~np.isfinite(numbers)).items():
             if wrong.any():
                 raise InputError(f"{listing('bus', buses.index[wrong])}: {column} is not a finite number.")
         nominal = numbers.p_mw.where(numbers.load_mw.isna() & numbers.pv_mw.isna())
         defaults = {
-            "vn_kv": net.buses.vn_kv.mode().iloc[0],
+            **net.buses[["vn_kv", *_LIMITS]].mode().iloc[0],
             "load_mw": nominal.clip(lower=0),
             "load_mvar": numbers.q_mvar,
             "pv_mw": (-nominal).clip(lower=0),
@@ -105,7 +107,7 @@ class NewBuses:
             buses[column] = numbers[column].where(numbers[column].notna().to_numpy(), default).fillna(0.0)
         if (negative := (buses.load_mw < 0) | (buses.pv_mw < 0)).any():
             raise InputError(f"{listing('bus', buses.index[negative])}: give load_mw and pv_mw as positive.")
-        return checked_buses(buses)
+        return checked_buses(buses.assign(limits_assumed=numbers[_LIMITS].isna().any(axis=1).to_numpy()))
 
     def _nearest(self, buses: pd.DataFrame, n_existing: int, count: int) -> pd.DataFrame:
         ends, kv = [], buses.vn_kv.to_numpy()
@@ -119,7 +121,7 @@ class NewBuses:
         return pd.DataFrame(ends, columns=["from_bus", "to_bus"])
 
     def _completed(self, lines: pd.DataFrame, buses: pd.DataFrame, net: Network) -> pd.DataFrame:
-        columns = ["from_bus", "to_bus", "length_km", "line_type", "fixed_cost_per_km"]
+        columns = ["from_bus", "to_bus", "length_km", "line_type", "fixed_cost_per_km", "least_a"]
         lines = lines.reindex(columns=columns).astype(dict.fromkeys(columns[2:], object))
         lines = lines.set_axis(_ids(lines, net))
         if (blank := lines.length_km.isna()).any():
@@ -128,7 +130,9 @@ class NewBuses:
         lines["line_type"] = lines.line_type.where(lines.line_type.notna(), self.line_type)
         fixed = lines.fixed_cost_per_km
         lines["fixed_cost_per_km"] = fixed.where(fixed.notna(), lines.line_type.map(self.fixed_cost_per_km))
+        lines["least_a"] = lines.least_a.where(lines.least_a.notna(), 0.0)
         for column, problem in (
+            ("least_a", "least_a must be a number, zero or more"),
             ("length_km", "length_km must be a number, zero or more"),
             ("fixed_cost_per_km", "there is no fixed_cost_per_km, zero or more, for this line_type"),
         ):

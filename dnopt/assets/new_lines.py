@@ -38,7 +38,12 @@ class NewLines:
         if unfit := [line for line, fit in zip(candidates.index, fits, strict=True) if fit is None]:
             raise InputError(f"{listing('candidate line', unfit)}: no conductor has this type and voltage.")
         self._fits = [fit for fit in fits if fit]
-        smallest = [fit("cost_per_km", fit.least_a) for fit in self._fits]
+        if len(
+            beyond := candidates.index[candidates.least_a > [circuits * fit.most_a for fit in self._fits]]
+        ):
+            raise InputError(f"{listing('candidate line', beyond)}: no conductors reach this least_a.")
+        self._least_a = np.fmax(candidates.least_a.to_numpy(), [fit.least_a for fit in self._fits])
+        smallest = [fit("cost_per_km", least) for fit, least in zip(self._fits, self._least_a, strict=True)]
         costs = candidates.length_km * (candidates.fixed_cost_per_km + smallest)
         self.layouts = Layouts(ends, costs.to_numpy(), len(buses))
         if cut_off := sorted(set(self.layouts.buses) - set(self.layouts.in_order())):
@@ -62,7 +67,7 @@ class NewLines:
         for branch, need in zip(branches, needed_a, strict=True):
             fit, ends = self._fits[branch.line], self._ends[branch.line]
             ends = ends if ends[1] == self.buses.index[branch.head] else ends[::-1]
-            ampacity = float(np.clip(need, fit.least_a, self._circuits * fit.most_a))
+            ampacity = float(np.clip(need, self._least_a[branch.line], self._circuits * fit.most_a))
             rows.append([self.candidates.index[branch.line], *ends, *sized(branch.line, ampacity)])
         return pd.DataFrame(rows, columns=NEW_LINE_COLUMNS)
 
@@ -75,9 +80,13 @@ class NewLines:
         return layout
 
     def linked(self, net: Network) -> Network:
-        """The network with each new bus fed straight from a source, by an ideal link that comes last."""
+        """With an ideal link from a source that holds each new bus within its limits. These come last."""
+        source, vm_pu = next(iter(net.sources.items()))
+        lowest, highest = self.buses.vmin_pu.to_numpy(), self.buses.vmax_pu.to_numpy()
+        margin = np.fmin((highest - lowest) / 2, 0.05)
+        ratio = vm_pu / np.clip(1.0, lowest + margin, highest - margin)
         ids = [f"link to {bus!r}" for bus in self.buses.index]
-        ends = {"from_bus": [next(iter(net.sources))] * len(ids), "to_bus": list(self.buses.index)}
+        ends = {"from_bus": [source] * len(ids), "to_bus": list(self.buses.index), "ratio": ratio}
         links = pd.DataFrame(ends, index=ids).assign(r_ohm=0.0, x_ohm=0.0, b_us=0.0, kind="transformer")
         return Network(_stacked(net.buses, self.buses), _with(net.lines, links), net.sources, net.name)
 

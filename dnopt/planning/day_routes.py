@@ -1,5 +1,7 @@
 """The new lines of a subproblem, and the slopes of the day's cost in the choice of them."""
 
+from functools import reduce
+
 import numpy as np
 
 from dnopt.assets.layouts import EXISTING
@@ -44,11 +46,25 @@ class DayRoutes:
         carried, top = feeds @ s, (kv * flow.vm_pu[self._rows][self._tail]) ** 2
         bottom = np.maximum(top - 2 * (r * carried.real + x * carried.imag), top / 2)
         squared_current = np.abs(carried - 0.5e-6j * b * bottom) ** 2 / bottom
-        own = (loss + per_mw[self._tail]) * r * squared_current
-        own += per_mvar[self._tail] * (x * squared_current - 0.5e-6 * b * (top + bottom))
+        lost, used, charging = r * squared_current, x * squared_current, 0.5e-6 * b * (top + bottom)
+        congested = np.hypot(per_mw, per_mvar).max(axis=0) > loss
+
+        def own_cost(tail: np.ndarray | int, doubt: np.ufunc) -> np.ndarray:
+            """Where the network is congested, curtailment may or may not do away with the losses."""
+            series = (loss + per_mw[tail]) * lost + per_mvar[tail] * used
+            return np.where(congested, doubt(series, 0), series) - per_mvar[tail] * charging
+
+        # In another tree, a line between new buses may meet any of the prices. Giving up a chosen branch
+        # lowers the cut by all that is in doubt in this tree.
+        least = own_cost(self._tail, np.minimum)
+        if congested.any():
+            anywhere = reduce(np.minimum, (own_cost(tail, np.minimum) for tail in range(len(self._rows))))
+            least = np.where(congested & ~enters[:, None], anywhere, least)
+        chosen = self._chosen[self._open]
+        own = least.sum(axis=1) + chosen * (own_cost(self._tail, np.maximum) - least)[chosen].sum()
 
         slopes = np.zeros(len(self._open))
-        slopes[self._open] = enters * (feeds * by_bus).sum(axis=1) + own.sum(axis=1)
+        slopes[self._open] = enters * (feeds * by_bus).sum(axis=1) + own
         return slopes
 
     def is_at_a_limit(self, flow: PowerFlow) -> bool:

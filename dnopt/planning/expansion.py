@@ -24,13 +24,19 @@ from dnopt.planning.prices import Prices
 from dnopt.planning.second_block import GAP_OF_SIZES
 from dnopt.planning.study import is_conic
 from dnopt.planning.two_blocks import TwoBlocks, bounded_by, solved, worth_choosing
+from dnopt.results.check import plain_id
 from dnopt.results.plan import Plan
 from dnopt.scenarios import Scenarios
-from dnopt.solving.benders import Search
+from dnopt.solving.benders import Search, Trial
 from dnopt.solving.solve import installed
 
 _APPROACHES = ("exact", "sequential", "simultaneous")
 _GAP_OF_NEIGHBOURS = "The gap is among the trees that differ from the last one tried by a single line."
+_NOTICEABLE_MWH = 1.0
+_TOO_THIN = (
+    "Energy goes unserved at the voltage limit of a new bus. New lines are sized for their current alone: "
+    "offer thicker candidates too, with the column least_a."
+)
 
 
 class Expansion(TwoBlocks):
@@ -98,7 +104,8 @@ class Expansion(TwoBlocks):
         "exact" weighs all trees on all days, together with the sizes. The thesis's approaches are heuristics:
         "sequential" joins the buses in their order, `group_size` at a time, and "simultaneous" compares the
         best tree of each day-type. `improve` then re-attaches one bus at a time until nothing gains.
-        `new_lines` builds just these candidates. The rest is as in `Dispatchability.plan`.
+        `new_lines` builds just these candidates, or starts `improve` from them. The rest is as in
+        `Dispatchability.plan`.
         """
         started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
         require(is_conic(formulation), 'formulation must be "reduced", "ar_opf" or "socp".')
@@ -151,6 +158,8 @@ class Expansion(TwoBlocks):
         routes = Routes.among(self._lines, [layout], self._scenarios)
         choices, last = joining.result or (replace(choices, routes=routes), Search())
         first = joining.stages.get("first block", [Search()])[0].best
+        if last.best and self._sheds_for_a_new_voltage(last.best):
+            joining.notes.append(_TOO_THIN)
         return self._plan(
             joining.stages,
             replace(last, status=status or last.status),
@@ -163,6 +172,12 @@ class Expansion(TwoBlocks):
             choices=choices,
             baseline=on_layout(self._baseline, self._days, choices, layout),
         )
+
+    def _sheds_for_a_new_voltage(self, trial: Trial) -> bool:
+        new = {plain_id(bus) for bus in self._lines.buses.index}
+        shortfalls = (one for outcome in trial.outcomes for one in outcome.detail.dispatch.shortfalls)
+        shed = (one.mwh for one in shortfalls if one.limit in ("vmin_pu", "vmax_pu") and one.element in new)
+        return sum(shed) > _NOTICEABLE_MWH
 
     def _with_only(self, buses: list[int]) -> list[DayTask]:
         """The days as if the other new buses drew nothing."""
