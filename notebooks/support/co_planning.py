@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 
 import dnopt
 from dnopt.assets.conductors import ConductorFit
+from dnopt.results.dispatch import Dispatch
 from dnopt.results.style import COLOURS
 from support.storage_tables import added_a, line_names
 
@@ -28,7 +29,7 @@ def confirmed(plan: dnopt.Plan, net: dnopt.Network) -> dict[str, object]:
         peer = dnopt.to_pandapower(net, p_mw, q_mvar)
         pp.runpp(peer, numba=False)
         loading.append(pd.concat([peer.res_line.loading_percent, peer.res_trafo.loading_percent]).max())
-        vm_pu.append(peer.res_bus.vm_pu)
+        vm_pu.append(peer.res_bus.vm_pu[peer.bus.index].set_axis(net.buses.index))
     vm_pu, buses = pd.concat(vm_pu, axis=1), net.buses.drop(list(net.sources))
     lowest, highest = vm_pu.min(axis=1)[buses.index], vm_pu.max(axis=1)[buses.index]
     holds = (
@@ -116,6 +117,18 @@ def stacked(
         bottom = bottom + values.to_numpy()
     ax.set_xticks(places, table.index)
     ax.grid(axis="x", visible=False)
+
+
+def plot_prosumption(day: Dispatch, ax: Axes) -> Axes:
+    hours = np.arange(len(day.forecast_mw) + 1) * day.step_h
+    for at, mw in enumerate(day.prosumption_mw):
+        label = None if at else "Prosumption in each scenario"
+        ax.stairs(mw, hours, baseline=None, linewidth=0.5, alpha=0.5, color=COLOURS[2], label=label)
+    look = {"baseline": None, "linewidth": 2.4, "color": COLOURS[3]}
+    ax.stairs(day.forecast_mw, hours, label="Prosumption forecast", **look)
+    ax.set(xlabel="Time of day (h)", ylabel="Power (MW)", xlim=(0, 24), xticks=range(0, 25, 6))
+    ax.legend()
+    return ax
 
 
 def plot_fits(axes: np.ndarray, conductors: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The thesis's two recurring tables, where storage stands and what it achieves, and their comparison."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -43,22 +43,29 @@ def claim(text: str, holds: object, cause: str) -> dict[str, Any]:
 
 def line_names(lines: pd.DataFrame) -> list[str]:
     """As the thesis names lines: by their buses."""
-    return [f"{min(ends)}-{max(ends)}" for ends in zip(lines.from_bus, lines.to_bus, strict=True)]
+    pairs = (map(str, ends) for ends in zip(lines.from_bus, lines.to_bus, strict=True))
+    return ["-".join(sorted(ends, key=lambda bus: (len(bus), bus))) for ends in pairs]
 
 
 def added_a(case: Allocation) -> pd.Series:
     return (case.lines.max_i_a - case.lines.old_max_i_a).set_axis(line_names(case.lines)).astype(float)
 
 
-def compare(run: Reproduction, item: str, cases: Cases, verdicts: Mapping[str, dict[str, Any]]) -> None:
-    """Compare every printed "case: quantity" of an item.
+def compare(
+    run: Reproduction,
+    item: str,
+    cases: Cases,
+    verdicts: Mapping[str, dict[str, Any]],
+    more: Callable[[Any], dict[str, float]] = lambda case: {},
+) -> None:
+    """Compare every printed "case: quantity" of an item; `more` gives further quantities of a case.
 
     `verdicts` gives the claim, cause or note for each quantity whose name contains its key; the first wins.
     """
     for quantity in run.published(item):
         name, _, what = quantity.rpartition(": ")
         if name in cases:
-            ours = _built(cases[name]) | _outcomes(cases[name])
+            ours = _built(cases[name]) | _outcomes(cases[name]) | more(cases[name])
             verdict = next((found for key, found in verdicts.items() if key in quantity), {})
             run.compare(item, quantity, ours.get(what), **verdict)
 
@@ -73,6 +80,11 @@ def _built(case: Allocation) -> dict[str, Any]:
     for bus, power_kva, energy_kwh in storage.itertuples(index=False):
         values |= {f"bus {bus} power": power_kva, f"bus {bus} energy": energy_kwh}
     values |= {f"line {name} added": amperes for name, amperes in added_a(case).items()}
+    for lines in (case.lines, case.new_lines):
+        values |= {
+            f"line {name} ampacity": a for name, a in zip(line_names(lines), lines.max_i_a, strict=True)
+        }
+    values["new lines"] = line_names(case.new_lines)
     return values | {"lines": line_names(case.lines), "objective": getattr(case, "objective", 0.0) / 1e6}
 
 
