@@ -13,9 +13,9 @@ from hypothesis import strategies as st
 from scipy.optimize import brentq, minimize_scalar
 
 import dnopt
-from dnopt.formulations import ar_opf, lindistflow, pwl, reduced, socp
+from dnopt.formulations import ar_opf, lindistflow, pwl, rectangular, reduced, socp
 
-ALL = ["lindistflow", "pwl", "socp", "ar_opf", "reduced"]
+ALL = ["lindistflow", "pwl", "socp", "ar_opf", "reduced", "rectangular"]
 
 
 def host_pv(net, formulation, most_mw=10.0, **options):
@@ -172,7 +172,7 @@ def test_scs_says_that_it_stops_short_where_the_upper_currents_two_cones_tie():
         assert across_solvers("forward ampacity", "SCS") == pytest.approx(1, rel=1e-3)
 
 
-@pytest.mark.parametrize("builder", [lindistflow, socp, ar_opf, reduced, pwl])
+@pytest.mark.parametrize("builder", [lindistflow, socp, ar_opf, reduced, pwl, rectangular])
 def test_a_builder_serves_a_problem_of_ones_own_in_one_solve(builder):
     net = one_line(p_mw=1.0, q_mvar=0.0, max_i_a=40.0)
     load = cp.Variable((1, 1))

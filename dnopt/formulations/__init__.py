@@ -4,7 +4,9 @@ from dnopt.formulations._ar_opf import ar_opf
 from dnopt.formulations._grid import Grid
 from dnopt.formulations._lindistflow import lindistflow
 from dnopt.formulations._pwl import pwl
+from dnopt.formulations._rectangular import rectangular
 from dnopt.formulations._reduced import reduced
 from dnopt.formulations._socp import socp
+from dnopt.grid.linear_flow import rectangular_errors
 
-__all__ = ["Grid", "ar_opf", "lindistflow", "pwl", "reduced", "socp"]
+__all__ = ["Grid", "ar_opf", "lindistflow", "pwl", "rectangular", "rectangular_errors", "reduced", "socp"]

@@ -72,10 +72,7 @@ class BranchFlow(Grid):
 
     def ampacity_cone(self, flow: Power, v: cp.Expression, i_max: np.ndarray) -> list[cp.Constraint]:
         """p² + q² ≤ ampacity²·v on the rated branches (eqs. 3.1f and 3.1g)."""
-        limit = cp.Constant(np.where(np.isfinite(i_max), i_max, 0) ** 2)
-        if len(self._withdrawals.rerated):
-            limit = cp.multiply(limit, self._withdrawals.squared_rating[:, None])
-        return current_cone(self.rated, i_max, flow, limit @ np.ones((1, self.shape[1])), v)
+        return current_cone(self.rated, i_max, flow, self._withdrawals.squared_ampacity(i_max), v)
 
     def ampacity_cones(self) -> list[cp.Constraint]:
         return [cone for end in self.ends() for cone in self.ampacity_cone(*end)]

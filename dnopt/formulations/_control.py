@@ -101,6 +101,13 @@ class Withdrawals:
     def total(self, control: np.ndarray) -> np.ndarray:
         return self.fixed + self._spread @ control
 
+    def squared_ampacity(self, i_max: np.ndarray) -> cp.Expression:
+        """With any rerating, (bus, snapshot); zero for unrated branches."""
+        limit = cp.Constant(np.where(np.isfinite(i_max), i_max, 0) ** 2)
+        if len(self.rerated):
+            limit = cp.multiply(limit, self.squared_rating[:, None])
+        return limit @ np.ones((1, self.fixed.shape[1]))
+
     def rating_value(self) -> np.ndarray:
         """The present squared ratio of each branch's ampacity; one unless they all have a value."""
         value = self.squared_rating.value if len(self.rerated) else None

@@ -141,17 +141,20 @@ def plain(settings: Any) -> Any:
 
 
 def provenance(net: Network, scenarios: Scenarios, candidates: Sequence[Hashable]) -> dict[str, Any]:
-    """Enough to tell whether two plans came from the same inputs and software."""
-    tables = net.buses.to_csv(lineterminator="\n") + net.lines.to_csv(lineterminator="\n") + str(net.sources)
     digest = hashlib.sha256()
     for day in scenarios:
         for values in (day.p_mw, day.q_mvar, day.probability, np.array([day.year, day.days, day.step_h])):
             digest.update(values.tobytes())
+    return provenance_of(net, candidates, scenarios_sha256=digest.hexdigest(), seed=scenarios.seed)
+
+
+def provenance_of(net: Network, candidates: Sequence[Hashable], **days: Any) -> dict[str, Any]:
+    """Enough to tell whether two plans came from the same inputs and software."""
+    tables = net.buses.to_csv(lineterminator="\n") + net.lines.to_csv(lineterminator="\n") + str(net.sources)
     return {
         "network": net.name,
         "network_sha256": hashlib.sha256(tables.encode()).hexdigest(),
-        "scenarios_sha256": digest.hexdigest(),
-        "seed": scenarios.seed,
+        **days,
         "candidates": [plain_id(bus) for bus in candidates],
         "versions": {name: metadata.version(name) for name in _PACKAGES},
     }

@@ -13,7 +13,7 @@ import numpy as np
 
 from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.storage import Storage, StorageSizing
-from dnopt.errors import ResultWarning, require, require_number
+from dnopt.errors import ResultWarning, require
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.grid.network import Network, checked, sealed
 from dnopt.planning.accounts import allocation, history_table, plain, provenance, stage_table
@@ -22,7 +22,7 @@ from dnopt.planning.day_task import DayTask, Weights
 from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
 from dnopt.planning.prices import Prices
 from dnopt.results.dispatch import Dispatch
-from dnopt.results.plan import Allocation, Plan
+from dnopt.results.plan import Allocation, Plan, headline
 from dnopt.results.stress import worst_snapshots
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Effort, Search, Trial, benders
@@ -116,11 +116,7 @@ class Study:
         return plan.apply(self._net)
 
     def _effort(self, gap: float, time_limit_s: float | None, workers: int | None, progress: bool) -> Effort:
-        require_number("gap", gap, positive=True)
-        require(gap < 1, "gap is a share: write 0.01 for 1%.")
-        if time_limit_s is not None:
-            require_number("time_limit_s", time_limit_s, positive=True)
-        return Effort(gap, time.time() + (time_limit_s or np.inf), self._workers(workers), progress)
+        return Effort.of(gap, time_limit_s, self._workers(workers), progress)
 
     def _without_network(self, days: Sequence[DayTask], effort: Effort, label: str) -> Search:
         """All storage as one ideal unit, against the imbalance price."""
@@ -175,7 +171,7 @@ class Study:
             baseline_days=_dispatches(baseline),
         )
         if plan.status != "optimal":
-            warnings.warn(" ".join([f"{plan._headline()}.", *plan.notes]), ResultWarning, stacklevel=3)
+            warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=3)
         if not plan.check.within_limits or (
             should_be_exact and plan.status == "optimal" and not plan.check.exact
         ):

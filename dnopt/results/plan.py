@@ -1,24 +1,22 @@
 """A plan: what to build, what it costs and achieves, and how far that is proven."""
 
 import html
-import json
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache
-from pathlib import Path
 from typing import Annotated, Any, Literal
 
 import pandas as pd
-from pydantic import ConfigDict, PlainSerializer, PlainValidator, TypeAdapter, ValidationError
+from pydantic import ConfigDict, PlainSerializer, PlainValidator
 
-from dnopt._files import write_atomically
 from dnopt.assets.new_lines import NEW_LINE_COLUMNS, extended
 from dnopt.assets.reinforcement import LINE_COLUMNS, reinforced
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network, checked
+from dnopt.results import stored
 from dnopt.results.check import Check, plain_id
 from dnopt.results.dispatch import Array, Dispatch
+from dnopt.results.stored import stored_as_rows
 
 # Format 1 lacks only fields that have defaults.
 _FORMAT, _READ_FORMATS = 2, (1, 2)
@@ -30,21 +28,11 @@ _STATUS_IN_WORDS = {
     "interrupted": "Interrupted: the best plan so far",
     "stalled": "The search stalled: the best plan so far",
 }
+Status = Literal["optimal", "time_limit", "interrupted", "stalled"]
 STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
 HISTORY_COLUMNS = ["block", "stage", "iteration", "lower", "upper", "seconds"]
 STAGE_COLUMNS = ["stage", "iterations", "master_s", "days_s", "investment", "operation"]
 UNSERVED_COLUMNS = ["limit", "element", "mwh", "mvarh"]
-
-
-def _stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer]:
-    def read(rows: Any) -> pd.DataFrame:
-        if not isinstance(rows, list) or any(
-            not isinstance(row, dict) or set(row) != set(columns) for row in rows
-        ):
-            raise ValueError(f"expected a list of rows with {', '.join(columns)}")
-        return pd.DataFrame(rows, columns=columns)
-
-    return PlainValidator(read), PlainSerializer(lambda table: table.to_dict("records"))
 
 
 def _read_buses(rows: Any) -> pd.DataFrame:
@@ -66,12 +54,12 @@ def _no_rows(columns: list[str]) -> Callable[[], pd.DataFrame]:
 
 
 BusTable = Annotated[pd.DataFrame, PlainValidator(_read_buses), PlainSerializer(_bus_rows)]
-NewLineTable = Annotated[pd.DataFrame, *_stored_as_rows(NEW_LINE_COLUMNS)]
-StageTable = Annotated[pd.DataFrame, *_stored_as_rows(STAGE_COLUMNS)]
-StorageTable = Annotated[pd.DataFrame, *_stored_as_rows(STORAGE_COLUMNS)]
-LineTable = Annotated[pd.DataFrame, *_stored_as_rows(LINE_COLUMNS)]
-UnservedTable = Annotated[pd.DataFrame, *_stored_as_rows(UNSERVED_COLUMNS)]
-HistoryTable = Annotated[pd.DataFrame, *_stored_as_rows(HISTORY_COLUMNS)]
+NewLineTable = Annotated[pd.DataFrame, *stored_as_rows(NEW_LINE_COLUMNS)]
+StageTable = Annotated[pd.DataFrame, *stored_as_rows(STAGE_COLUMNS)]
+StorageTable = Annotated[pd.DataFrame, *stored_as_rows(STORAGE_COLUMNS)]
+LineTable = Annotated[pd.DataFrame, *stored_as_rows(LINE_COLUMNS)]
+UnservedTable = Annotated[pd.DataFrame, *stored_as_rows(UNSERVED_COLUMNS)]
+HistoryTable = Annotated[pd.DataFrame, *stored_as_rows(HISTORY_COLUMNS)]
 
 
 @dataclass(frozen=True)
@@ -204,7 +192,7 @@ class Plan(Allocation):
     __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
 
     method: str
-    status: Literal["optimal", "time_limit", "interrupted", "stalled"]
+    status: Status
     objective: float
     gap: float
     seconds: float
@@ -221,41 +209,15 @@ class Plan(Allocation):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plan as JSON."""
-        fields = json.loads(_schema().dump_json(self))
-        # One line for each field keeps the head of the file readable, however long the days are.
-        lines = [
-            f" {json.dumps(key)}: {json.dumps(value)}"
-            for key, value in ({"format": _FORMAT} | fields).items()
-        ]
-        write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+        stored.save(self, path, _FORMAT)
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Plan":
         """Read what `save` wrote."""
-        try:
-            fields = json.loads(Path(path).read_bytes())
-        except OSError as error:
-            raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
-        except ValueError as error:
-            raise InputError(f"{path} is not valid JSON: {error}.") from error
-        require(
-            isinstance(fields, dict) and "format" in fields, f"{path} is not a plan: it has no format number."
-        )
-        version = fields.pop("format")
-        require(
-            version in _READ_FORMATS,
-            f"{path} has format {version!r}, but this dnopt reads up to {_FORMAT}: upgrade dnopt.",
-        )
-        try:
-            return _schema().validate_python(fields)
-        except ValidationError as error:
-            first = error.errors()[0]
-            raise InputError(
-                f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}."
-            ) from error
+        return stored.load(Plan, path, _READ_FORMATS)
 
     def __repr__(self) -> str:
-        return f"{self._headline()}\n\n{self._as_text(self._comparison(), self._notes())}"
+        return f"{headline(self)}\n\n{self._as_text(self._comparison(), self._notes())}"
 
     def _repr_html_(self) -> str:
         number = "{:,.1f}".format
@@ -263,11 +225,7 @@ class Plan(Allocation):
         storage = "".join(tables) or "<p>No storage</p>"
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         figures = self._comparison().to_html(float_format=number)
-        return f"<div><p><b>{html.escape(self._headline())}</b></p>{storage}{figures}{notes}</div>"
-
-    def _headline(self) -> str:
-        proof = f"gap {self.gap:.3%}" if self.gap < 1 else "no gap proven"
-        return f"{_STATUS_IN_WORDS[self.status]} ({proof}, {self.seconds:,.0f} s)"
+        return f"<div><p><b>{html.escape(headline(self))}</b></p>{storage}{figures}{notes}</div>"
 
     def _comparison(self) -> pd.DataFrame:
         return pd.DataFrame(
@@ -286,6 +244,6 @@ class Plan(Allocation):
         ]
 
 
-@cache
-def _schema() -> TypeAdapter:
-    return TypeAdapter(Plan)
+def headline(plan: Any) -> str:
+    proof = f"gap {plan.gap:.3%}" if plan.gap < 1 else "no gap proven"
+    return f"{_STATUS_IN_WORDS[plan.status]} ({proof}, {plan.seconds:,.0f} s)"

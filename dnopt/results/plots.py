@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator
 
 from dnopt.errors import require
 from dnopt.results.dispatch import Dispatch
+from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
 from dnopt.results.style import COLOURS
 
@@ -38,5 +39,17 @@ def plot_convergence(plan: Plan, block: int | str = 2, ax: Axes | None = None) -
     ax.plot(iteration, history.lower / 1e6, "s--", markersize=2.5, label="Lower bound")
     ax.set(xlabel="Iteration", ylabel="Objective (million)")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend()
+    return ax
+
+
+def plot_gain_convergence(plan: GainPlan, ax: Axes | None = None, level: float = 0.95) -> Axes:
+    """The gain from lower losses, as estimated from more and more measured days."""
+    ax = ax or plt.figure().add_subplot()
+    estimate = plan.convergence(level=level) / 1e3
+    band = f"{level:.0%} confidence band"
+    ax.fill_between(estimate.index, estimate.low, estimate.high, alpha=0.25, linewidth=0, label=band)
+    ax.plot(estimate.loss_gain, "o-", markersize=2.5, label="Estimate")
+    ax.set(xlabel="Measured days", ylabel="Expected loss gain (thousand $)")
     ax.legend()
     return ax

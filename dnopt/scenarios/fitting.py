@@ -47,7 +47,11 @@ def fitted(
 ) -> dict[str, Any]:
     """The arguments of `DayTypes`."""
     require(pv is not None or not sunny_cloudy, "sunny and cloudy days need a pv series.")
-    nominal = _nominal(checked(net).buses, has_pv=pv is not None)
+    nominal = nominal_powers(checked(net).buses, has_pv=pv is not None)
+    require(
+        pv is None or nominal.pv_mw.any(),
+        "a pv series is given, but no bus has PV: set net.buses['pv_mw'] to its peak.",
+    )
     load_days = daily_shapes(load, "load")
     pv_days = 0 * load_days if pv is None else daily_shapes(pv, "pv")
     n_steps = min(load_days.shape[1], pv_days.shape[1]) if step_h is None else steps_per_day(step_h)
@@ -106,15 +110,15 @@ def _relative_std(days: np.ndarray, group: str, name: str) -> np.ndarray:
     return days.std(axis=0, ddof=1) / np.where(mean > 0, mean, 1)
 
 
-def _nominal(buses: pd.DataFrame, has_pv: bool) -> _Nominal:
+def nominal_powers(buses: pd.DataFrame, has_pv: bool) -> _Nominal:
     p_mw, q_mvar = buses.p_mw.to_numpy(), buses.q_mvar.to_numpy()
     generation = np.maximum(-p_mw, 0)
-    load_mw = _column(buses, "load_mw", np.maximum(p_mw, 0))
-    load_mvar = _column(buses, "load_mvar", np.where((p_mw < 0) & (load_mw == 0), 0, q_mvar), signed=True)
-    pv_mw = _column(buses, "pv_mw", generation * (has_pv and "pv_mw" not in buses))
-    if has_pv:
-        require(pv_mw.any(), "a pv series is given, but no bus has PV: set net.buses['pv_mw'] to its peak.")
-    elif pv_mw.any():
+    load_mw = power_column(buses, "load_mw", np.maximum(p_mw, 0))
+    load_mvar = power_column(
+        buses, "load_mvar", np.where((p_mw < 0) & (load_mw == 0), 0, q_mvar), signed=True
+    )
+    pv_mw = power_column(buses, "pv_mw", generation * (has_pv and "pv_mw" not in buses))
+    if pv_mw.any() and not has_pv:
         warnings.warn(
             f"no pv series is given, so the PV at {listing('bus', buses.index[pv_mw > 0])} is left out.",
             ResultWarning,
@@ -125,7 +129,7 @@ def _nominal(buses: pd.DataFrame, has_pv: bool) -> _Nominal:
     return _Nominal(*np.array([load_mw, load_mvar, pv_mw, firm_mw, firm_mvar])[..., None])
 
 
-def _column(buses: pd.DataFrame, column: str, default: np.ndarray, signed: bool = False) -> np.ndarray:
+def power_column(buses: pd.DataFrame, column: str, default: np.ndarray, signed: bool = False) -> np.ndarray:
     if column not in buses:
         return default
     given = pd.to_numeric(buses[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)

@@ -13,7 +13,14 @@ _STANDBY = 0.05
 
 
 def daily_shapes(series: pd.Series, name: str) -> pd.DataFrame:
-    """The complete days as shares of their peak, (date, step). A time marks the start of its step.
+    """The complete days as shares of their peak."""
+    days = daily_values(series, name)
+    require(days.any(axis=None), f"the {name} series is zero throughout.")
+    return days / days.max(axis=None)
+
+
+def daily_values(series: pd.Series, name: str) -> pd.DataFrame:
+    """The complete days, (date, step). A time marks the start of its step.
 
     Where the clock changes, a repeated hour is averaged and a skipped one interpolated.
     """
@@ -34,7 +41,7 @@ def daily_shapes(series: pd.Series, name: str) -> pd.DataFrame:
             f"the {name} series is incomplete on {incomplete.sum()} of its {len(incomplete)} days; "
             f"left out: {left_out}.",
             ResultWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
     days = values.groupby(level=[0, 1]).mean().unstack().loc[incomplete.index[~incomplete]]
     days = days.interpolate(axis=1, limit_direction="both")
@@ -44,8 +51,7 @@ def daily_shapes(series: pd.Series, name: str) -> pd.DataFrame:
         f"the {name} series falls to {lowest:g} on {days.min(axis=1).idxmin():%Y-%m-%d}; "
         "give load and generation apart, each as a positive series.",
     )
-    require(peak > 0, f"the {name} series is zero throughout.")
-    return days.clip(lower=0) / peak
+    return days.clip(lower=0)
 
 
 def _fixed(step: pd.Timedelta) -> pd.offsets.Tick:

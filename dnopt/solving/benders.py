@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from dnopt.errors import SolveError
+from dnopt.errors import SolveError, require, require_number
 from dnopt.solving.master import Investment, Master, Outcome, Point
 from dnopt.solving.parallel import OutOfTime, run_all
 
@@ -42,6 +42,15 @@ class Effort(NamedTuple):
     workers: int
     progress: bool
 
+    @staticmethod
+    def of(gap: float, time_limit_s: float | None, workers: int, progress: bool) -> "Effort":
+        """From a user's arguments, with the clock starting now."""
+        require_number("gap", gap, positive=True)
+        require(gap < 1, "gap is a share: write 0.01 for 1%.")
+        if time_limit_s is not None:
+            require_number("time_limit_s", time_limit_s, positive=True)
+        return Effort(gap, time.time() + (time_limit_s or np.inf), workers, progress)
+
 
 @dataclass
 class Search:
@@ -64,7 +73,9 @@ class Search:
     def gap(self) -> float:
         if self.best is None:
             return np.inf
-        return abs(1 - self.lower / self.best.total) if self.best.total > 0 else 0.0
+        if not self.best.total:
+            return 0.0 if self.lower >= 0 else np.inf
+        return abs(1 - self.lower / self.best.total)
 
 
 def benders(
@@ -109,13 +120,12 @@ def benders(
             if best.settled and search.gap <= effort.gap:
                 search.status = "optimal"
                 break
-            if search.lower > best.total * (1 + effort.gap):
+            if search.lower > best.total + effort.gap * abs(best.total):
                 search.trouble = "the cuts contradict each other: the solver is too inexact for this gap."
                 break
             earlier = search.history[-_PATIENCE:]
-            if (
-                len(earlier) == _PATIENCE
-                and np.ptp(earlier, axis=0)[:2].max() < 1e-3 * effort.gap * best.total
+            if len(earlier) == _PATIENCE and np.ptp(earlier, axis=0)[:2].max() < 1e-3 * effort.gap * abs(
+                best.total
             ):
                 search.trouble = "the bounds no longer move; ask for a wider gap."
                 break
@@ -126,6 +136,10 @@ def benders(
                     search.trouble = "the loss deviations do not settle; ask for a wider gap."
                     bound(min(settled, key=lambda trial: trial.total))
                     break
+                continue
+            if investment.whole:
+                point = master.modest(best.point, lowest, best.total - effort.gap * abs(best.total))
+                search.best = best = trials.challenge(point, best, best.total)
                 continue
             level, give_up = (
                 search.lower + share * (best.total - search.lower) for share in (_LEVEL, _GIVE_UP)

@@ -9,6 +9,9 @@ import numpy as np
 
 from dnopt.solving.solve import solve
 
+# Whole units: a trial may cost this many times the best so far, or as much as this many units.
+_STRIDE, _FIRST_STRIDE = 2, 4
+
 
 class Point(NamedTuple):
     built: np.ndarray
@@ -19,7 +22,8 @@ class Point(NamedTuple):
 class Investment(NamedTuple):
     """`sizes` is the vector that the subproblems depend on; `built` holds the yes-or-no decisions.
 
-    `moved` guesses good sizes for other sites from a good point.
+    `moved` guesses good sizes for other sites from a good point. If all sizes are `whole` units, `built`
+    holds them too, and subproblems may cost less than nothing.
     """
 
     built: cp.Expression
@@ -27,6 +31,7 @@ class Investment(NamedTuple):
     cost: cp.Expression
     constraints: list[cp.Constraint]
     moved: Callable[[Point, np.ndarray], np.ndarray]
+    whole: bool = False
 
     def closest(self, wanted: np.ndarray, also: Sequence[cp.Constraint] = ()) -> Point:
         """The feasible investment nearest to the wanted sizes."""
@@ -39,6 +44,9 @@ class Investment(NamedTuple):
         return self.point()
 
     def point(self) -> Point:
+        if self.whole:
+            for variable in self.built.variables():
+                variable.value = variable.value.round() + 0.0
         return Point(self.built.value.round(), np.maximum(self.sizes.value, 0), float(self.cost.value))
 
 
@@ -68,7 +76,7 @@ class _Cut(NamedTuple):
 
 
 class Master:
-    """Subproblem costs must not be negative.
+    """Subproblem costs must not be negative, unless the investment is in whole units.
 
     Held data depends mostly on the sites. So each set of sites that was tried has its own, and the others
     are judged with the incumbent's.
@@ -80,7 +88,7 @@ class Master:
         self._held: dict[tuple[float, ...], dict[int, np.ndarray]] = {}
         self._usual: Sequence[np.ndarray] = ()
         self._incumbent: tuple[float, ...] = ()
-        self._unit = 1.0
+        self._unit, self._whole = 1.0, investment.whole
 
     def add_cut(self, subproblem: int, point: Point, outcome: Outcome) -> None:
         """Value + slope × step (Yi 2023, eq. 3.13)."""
@@ -91,7 +99,7 @@ class Master:
 
     def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], total: float) -> None:
         """The incumbent's sites keep the data with which its cost was found."""
-        self._usual, self._unit = [outcome.held for outcome in outcomes], total or 1.0
+        self._usual, self._unit = [outcome.held for outcome in outcomes], abs(total) or 1.0
         self._incumbent = tuple(incumbent.built)
         if self._usual[0].size:
             self._held[self._incumbent] = dict(enumerate(self._usual))
@@ -103,11 +111,11 @@ class Master:
     def estimate(self, point: Point) -> float:
         """The least that a point can cost in all, by the cuts."""
         subproblem, slope = self._slopes()
-        costs = np.zeros(self._n)
+        costs = np.full(self._n, -np.inf if self._whole else 0.0)
         np.maximum.at(costs, subproblem, self._offsets(tuple(point.built)) + slope @ point.sizes)
         return point.cost + costs.sum()
 
-    def lowest(self) -> tuple[float, Point]:
+    def lowest(self, budget: float = np.inf) -> tuple[float, Point]:
         """A lower bound on the total cost, and where the cuts attain it."""
         built, offsets, choice = self._investment.built, self._offsets(()), []
         if self._held:
@@ -117,9 +125,25 @@ class Master:
             offsets = (
                 offsets + np.column_stack([self._offsets(sites) - offsets for sites in self._held]) @ chosen
             )
+        if np.isfinite(budget):
+            choice.append(self._investment.cost / budget <= 1)
         total, cuts = self._model(offsets)
-        bound = solve(cp.Problem(cp.Minimize(total), [*self._investment.constraints, *choice, cuts]))
-        return self._unit * bound, self._investment.point()
+        problem = cp.Problem(cp.Minimize(total), [*self._investment.constraints, *choice, cuts])
+        bound, point = solve(problem, heuristics=not self._whole), self._investment.point()
+        return self.estimate(point) if self._whole else self._unit * bound, point
+
+    def modest(self, best: Point, lowest: Point, wanted: float) -> Point:
+        """The most promising whole units that cost not much more than the best, if any promise `wanted`.
+
+        Cuts overrate large investments, which are also slow to try.
+        """
+        budget = max(_STRIDE * best.cost, _FIRST_STRIDE * lowest.cost / max(lowest.sizes.sum(), 1))
+        while 0 < budget < lowest.cost:
+            value, point = self.lowest(budget)
+            if value < wanted:
+                return point
+            budget *= _STRIDE
+        return lowest
 
     def nearest(self, centre: np.ndarray, built: np.ndarray, level: float) -> Point:
         """The sizes closest to `centre` at which, with these sites, the cuts promise `level` or less."""
@@ -131,7 +155,7 @@ class Master:
     def _model(self, offsets: Any) -> tuple[cp.Expression, cp.Constraint]:
         subproblem, slope = self._slopes()
         # Each subproblem's cost is scaled to about one, which keeps the solver's tolerance out of the gap.
-        costs, scale = cp.Variable(self._n, nonneg=True), self._n / self._unit
+        costs, scale = cp.Variable(self._n, nonneg=not self._whole), self._n / self._unit
         cuts = costs[subproblem] >= scale * offsets + scale * slope @ self._investment.sizes
         return self._investment.cost / self._unit + cp.sum(costs) / self._n, cuts
 

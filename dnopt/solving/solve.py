@@ -43,6 +43,9 @@ _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
         {"scip_params": {"limits/gap": 1e-7, "numerics/feastol": 1e-8, "nlpi/ipopt/optfile": _IPOPT_OPTIONS}}
     ],
 }
+_NO_HEURISTICS: dict[str, Any] = {"mip_heuristic_effort": 0.0} | {
+    f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
+}
 _TIME_LIMIT_OPTION = {cp.CLARABEL: "time_limit", cp.HIGHS: "time_limit", cp.SCS: "time_limit_secs"}
 _MOST_ROUNDS = 60
 _EXPLANATIONS = {
@@ -63,21 +66,23 @@ def solve(
     time_limit_s: float | None = None,
     strict: bool = True,
     accuracy: str = "fine",
+    heuristics: bool = True,
 ) -> float:
     """The optimal value, or a SolveError that says why there is none.
 
     The default solver is Clarabel; with integers it is HiGHS if the problem is linear, else SCIP. Unless
     `strict`, an inaccurate solution is accepted with a warning. `accuracy` is for Clarabel: "fine" is six
-    digits at least, "coarse" five and "rough" four.
+    digits at least, "coarse" five and "rough" four. Without `heuristics`, HiGHS proves small problems sooner.
     """
     require(
         problem.is_dcp(),
         f"{'a constraint' if problem.objective.is_dcp() else 'the cost'} is not convex by CVXPY's rules. "
-        "In reduced, loss_mw and import_mw are convex: the cost must rise with losses, and a constraint "
-        "may only bound them from above.",
+        "In reduced and rectangular, loss_mw and import_mw are convex: the cost must rise with losses, "
+        "and a constraint may only bound them from above.",
     )
     solver = installed(solver) or _default_solver(problem)
     for options in _CLARABEL[accuracy] if solver == cp.CLARABEL else _ATTEMPTS.get(solver, [{}]):
+        options = options | (_NO_HEURISTICS if solver == cp.HIGHS and not heuristics else {})
         status = _attempt(problem, solver, options | _time_options(solver, options, time_limit_s))
         if status not in ("inaccurate", "failed"):
             break

@@ -1,0 +1,132 @@
+"""Storage in whole units that makes one full cycle a day (Ghasemi Damavandi et al. 2018, section IV)."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from dnopt.errors import require, require_number
+from dnopt.formulations._branch_flow import flat
+from dnopt.formulations._control import Control
+
+# A converter that just manages its cycle would leave the solver no interior.
+_ROOM = 1 + 1e-6
+_BISECTIONS, _BRACKET = 60, 1e3
+
+
+@dataclass(frozen=True, eq=False)
+class UnitSizing:
+    """The investment decision in plain CVXPY. `units` is (2, bus): converters above batteries."""
+
+    buses: list[Hashable]
+    units: cp.Expression
+    power_kva: cp.Expression
+    energy_kwh: cp.Expression
+    constraints: list[cp.Constraint]
+
+
+@dataclass(frozen=True, kw_only=True)
+class StorageUnits:
+    """Converters of `unit_kva` and batteries of `unit_kwh`. The defaults are the paper's lead-acid units.
+
+    Batteries are bought anew every `life_years`; converters last. `c_rate` is the most power for each unit
+    of energy, in 1/h; where it is infinite, a converter may stand alone. `max_units` is for each bus
+    and kind.
+    """
+
+    unit_kva: float = 100.0
+    unit_kwh: float = 100.0
+    cost_per_kva: float = 175.0
+    cost_per_kwh: float = 305.0
+    maintenance_per_kva_year: float = 15.0
+    life_years: float = 9.0
+    charge_efficiency: float = 0.85
+    discharge_efficiency: float = 0.85
+    depth_of_discharge: float = 0.75
+    c_rate: float = 1.0
+    max_units: int = 50
+
+    def __post_init__(self) -> None:
+        for name in (field.name for field in fields(self)):
+            if (name, getattr(self, name)) != ("c_rate", np.inf):
+                require_number(name, getattr(self, name), positive=not name.startswith(("cost", "maint")))
+        for name in ("charge_efficiency", "discharge_efficiency", "depth_of_discharge"):
+            require(getattr(self, name) <= 1, f"{name} is a share: write 0.85 for 85%.")
+        require(self.max_units == int(self.max_units), "max_units must be a whole number.")
+
+    def costs(self, power_kva: Any, energy_kwh: Any, discount: np.ndarray) -> dict[str, Any]:
+        """Present values (eq. 28), with a `discount` for each year of the horizon."""
+        replaced = np.arange(self.life_years, len(discount), self.life_years).astype(int)
+        return {
+            "purchase": self.cost_per_kva * power_kva + self.cost_per_kwh * energy_kwh,
+            "replacement": self.cost_per_kwh * energy_kwh * discount[replaced].sum(),
+            "maintenance": self.maintenance_per_kva_year * power_kva * discount.sum(),
+        }
+
+    def sizing(self, buses: Sequence[Hashable], is_peak: np.ndarray) -> UnitSizing:
+        """Whole units whose converter can fill and empty its battery in the hours that it has."""
+        units = cp.Variable((2, len(buses)), integer=True)
+        power, energy = self.unit_kva * units[0], self.unit_kwh * units[1]
+        constraints = [units >= 0, units <= self.max_units, energy <= self._most_hours(is_peak) * power]
+        if np.isfinite(self.c_rate):
+            constraints.append(power <= self.c_rate * energy)
+        return UnitSizing(list(buses), units, power, energy, constraints)
+
+    def operation(
+        self, buses: Sequence[Hashable], units: np.ndarray, is_peak: np.ndarray, n_days: int
+    ) -> Control:
+        """Charge in full off peak and discharge in full at the peak, within the circle (eqs. 30-33)."""
+        shape, sign = (len(buses), n_days * len(is_peak)), np.tile(np.where(is_peak, -1.0, 1.0), n_days)
+        p, q = cp.Variable(shape), cp.Variable(shape)
+        size = cp.multiply(p, np.broadcast_to(sign, shape))
+        constraints = [
+            size >= 0,
+            cp.SOC(np.tile(_ROOM * units[0], shape[1]), cp.vstack([flat(p), flat(q)]), axis=0),
+        ]
+        for hours, share in self._halves(is_peak):
+            daily_sum = sparse.kron(sparse.eye_array(n_days), hours[:, None] * 1.0, format="csc")
+            constraints.append(size @ daily_sum == np.outer(share * units[1], np.ones(n_days)))
+        return Control(list(buses), self.unit_kva / 1e3 * p, self.unit_kva / 1e3 * q, constraints)
+
+    def stored_kwh(self, p_mw: Any, is_peak: np.ndarray) -> Any:
+        """What is held at the end of each hour beyond the part that is never discharged, (bus, hour)."""
+        n = len(is_peak)
+        since_empty = (np.arange(n) - np.argmax(np.roll(is_peak, 1) & ~is_peak)) % n
+        kept = np.where(is_peak, 1 / self.discharge_efficiency, self.charge_efficiency)
+        one_day = 1e3 * kept[:, None] * (since_empty[:, None] <= since_empty)
+        return p_mw @ sparse.kron(sparse.eye_array(p_mw.shape[1] // n), one_day, format="csc")
+
+    def slopes(self, prices: np.ndarray, ratio: np.ndarray, is_peak: np.ndarray) -> np.ndarray:
+        """What a converter and a battery add to a cost, (2, bus), at prices of MW and Mvar (2, bus, hour).
+
+        The least cost of `operation` is convex and homogeneous in the units. These slopes touch it at
+        `ratio` batteries for each converter, and lie below it elsewhere. Each half of a cycle has one dual,
+        the `worth` of its energy, which bisection finds.
+        """
+        per_p, per_q = self.unit_kva / 1e3 * prices.reshape(2, prices.shape[1], -1, len(is_peak))
+        slopes = np.zeros((2, len(per_p)))
+        for (hours, share), sign in zip(self._halves(is_peak), (1, -1), strict=True):
+            price, reactive = sign * per_p[..., hours], per_q[..., hours]
+            low = price.min(axis=-1)
+            high = price.max(axis=-1) + _BRACKET * np.abs(reactive).max(axis=-1)
+            for _ in range(_BISECTIONS):
+                worth = (low + high) / 2
+                margin = np.maximum(worth[..., None] - price, 0)
+                moved = np.sin(np.arctan2(margin, np.abs(reactive))).sum(axis=-1)
+                too_little = _ROOM * moved < share * ratio[:, None]
+                low, high = np.where(too_little, worth, low), np.where(too_little, high, worth)
+            slopes += [-_ROOM * np.hypot(margin, reactive).sum(axis=(1, 2)), share * worth.sum(axis=1)]
+        return slopes
+
+    def _halves(self, is_peak: np.ndarray) -> list[tuple[np.ndarray, float]]:
+        """The hours of charging and of discharging, and for how many a battery keeps a converter busy."""
+        hours = self.depth_of_discharge * self.unit_kwh / self.unit_kva
+        return [(~is_peak, hours / self.charge_efficiency), (is_peak, hours * self.discharge_efficiency)]
+
+    def _most_hours(self, is_peak: np.ndarray) -> float:
+        """The most kWh for each kVA."""
+        most_ratio = min(hours.sum() / share for hours, share in self._halves(is_peak))
+        return most_ratio * self.unit_kwh / self.unit_kva

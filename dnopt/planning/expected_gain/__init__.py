@@ -1,0 +1,1 @@
+"""Storage planning by expected gains (Ghasemi Damavandi, Martí and Krishnamurthy 2018)."""

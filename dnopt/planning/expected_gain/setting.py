@@ -1,0 +1,66 @@
+"""What all plans of a study share: the network, the days, the units, and the means of the days."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from dnopt.assets.storage_units import StorageUnits
+from dnopt.grid.linear_flow import LinearFlow
+from dnopt.grid.network import Network
+from dnopt.grid.tree import Tree, per_unit
+from dnopt.planning.expected_gain.outlook import Outlook
+from dnopt.scenarios.measured_days import MeasuredDays
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    net: Network
+    days: MeasuredDays
+    candidates: list[Hashable]
+    storage: StorageUnits
+    outlook: Outlook
+    _expected: dict[bytes, LinearFlow] = field(default_factory=dict)
+
+    @cached_property
+    def tree(self) -> Tree:
+        mean = self.days.expected()
+        return per_unit(self.net, mean.real, mean.imag)[0]
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return self.net.buses.index.get_indexer(self.candidates)
+
+    def linear(self, s_mva: np.ndarray) -> LinearFlow:
+        return LinearFlow(self.tree, s_mva / self.tree.base_mva)
+
+    def expected(self, growth: np.ndarray) -> LinearFlow:
+        """The mean day of each segment, at these factors on load and generation."""
+        if (key := growth.tobytes()) not in self._expected:
+            self._expected[key] = self.linear(self.days.expected(*growth))
+        return self._expected[key]
+
+    @cached_property
+    def at_candidates(self) -> LinearFlow:
+        return self.unit_flow(self.rows)
+
+    def unit_flow(self, rows: np.ndarray) -> LinearFlow:
+        """No load; then 1 MW at each of the rows alone; then 1 Mvar."""
+        unit = np.zeros((self.tree.n_buses, len(rows)))
+        unit[rows, np.arange(len(rows))] = 1
+        return self.linear(np.hstack([np.zeros((len(unit), 1)), unit, 1j * unit]))
+
+    def at_buses(self, storage_mva: np.ndarray) -> np.ndarray:
+        """A schedule (candidate, hour) as (bus, hour)."""
+        s = np.zeros((self.tree.n_buses, storage_mva.shape[1]), dtype=complex)
+        s[self.rows] = storage_mva
+        return s
+
+    def costs(self, units: Any) -> dict[str, Any]:
+        """Of converters above batteries, (2, candidate); takes arrays and CVXPY expressions."""
+        storage, counts = self.storage, units @ np.ones(len(self.candidates))
+        return storage.costs(
+            storage.unit_kva * counts[0], storage.unit_kwh * counts[1], self.outlook.discount
+        )

@@ -1,0 +1,175 @@
+"""The mixed-integer plan, and the search over its weights."""
+
+import time
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from itertools import product
+from types import MappingProxyType
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from dnopt.assets.storage_units import StorageUnits, UnitSizing
+from dnopt.errors import InputError, ResultWarning, listing, require, require_number
+from dnopt.grid.network import Network, checked, sealed
+from dnopt.planning.expected_gain.accounts import Accounts
+from dnopt.planning.expected_gain.gains import MONEY, REGULARISERS
+from dnopt.planning.expected_gain.operation import BestSchedule, Gain
+from dnopt.planning.expected_gain.outlook import Outlook
+from dnopt.planning.expected_gain.setting import Setting
+from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
+from dnopt.planning.investment import checked_candidates, smallest
+from dnopt.results.gain_plan import GainPlan
+from dnopt.results.plan import Status, headline
+from dnopt.scenarios.measured_days import MeasuredDays
+from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.master import Investment
+from dnopt.solving.solve import installed
+
+# The solver's own accuracy.
+_LEAST_GAP = 1e-6
+_FOUND_AFTERWARDS = ("curtailment", "upgrades")
+
+
+class ExpectedGain:
+    """Storage in whole units, for the most expected gain over the measured `days`.
+
+    `gains` are money and `regularisers` are not; see `dnopt.gains`. `upgrades` are those that storage may
+    defer. Unless `candidates` are given or marked in the network, every bus is one. `constraints` gets the
+    `UnitSizing` and returns linear constraints on it.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        days: MeasuredDays,
+        candidates: Sequence[Hashable] | None = None,
+        *,
+        storage: StorageUnits = StorageUnits(),  # noqa: B008
+        outlook: Outlook = Outlook(),  # noqa: B008
+        gains: Mapping[str, Gain] = MONEY,
+        regularisers: Mapping[str, Gain] = REGULARISERS,
+        upgrades: Mapping[str, Upgrade] = MappingProxyType({}),
+        constraints: Callable[[UnitSizing], Sequence[cp.Constraint]] = lambda sizing: (),
+    ) -> None:
+        net = sealed(checked(net))
+        for name, given, kind in (
+            ("days", days, MeasuredDays),
+            ("storage", storage, StorageUnits),
+            ("outlook", outlook, Outlook),
+        ):
+            require(isinstance(given, kind), f"{name} must be a dnopt.{kind.__name__}.")
+        require(days.buses.equals(net.buses.index), "the days were made for other buses than the network's.")
+        for name, builders in (("gains", gains), ("regularisers", regularisers)):
+            require(
+                isinstance(builders, Mapping)
+                and all(isinstance(key, str) and callable(build) for key, build in builders.items()),
+                f"{name} must map names to functions of the operation, like dnopt.gains.MONEY.",
+            )
+        names = [*gains, *regularisers, *_FOUND_AFTERWARDS]
+        if twice := sorted({repr(name) for name in names if names.count(name) > 1}):
+            raise InputError(f"another gain has the {listing('name', twice)} already.")
+        require(callable(constraints), "constraints must be a function: constraints=lambda sizing: [...].")
+        outlook._price_per_mwh(days.n_segments)
+        if candidates is None and not net.buses.get("storage_candidate", pd.Series()).eq(True).any():
+            candidates = list(net.buses.index)
+        self._setting = Setting(net, days, checked_candidates(net, candidates), storage, outlook)
+        self._gains, self._constraints = {**gains, **regularisers}, constraints
+        self._weights = dict.fromkeys(gains, 1.0) | dict.fromkeys(regularisers, 0.0)
+        self._accounts = Accounts(self._setting, list(gains), checked_upgrades(upgrades, net))
+
+    def plan(
+        self,
+        weights: Mapping[str, float | Sequence[float]] = MappingProxyType({}),
+        *,
+        units: Mapping[Hashable, tuple[float, float]] | None = None,
+        gap: float = 0.005,
+        time_limit_s: float | None = None,
+        solver: str | None = None,
+        progress: bool = True,
+    ) -> GainPlan:
+        """Maximise the weighted gains less the costs (Ghasemi Damavandi et al. 2018, eq. 29).
+
+        `weights` names gains, whose weight is otherwise 1, and regularisers, otherwise 0. Where it gives
+        lists, every combination is planned, and the plan with the highest net gain is returned. `units` fixes
+        the (kVA, kWh) at each bus. A `gap` of 0 proves the optimum. `time_limit_s` is for all the searches;
+        the AC power flows come after it.
+        """
+        started, solver = time.time(), installed(solver)
+        require_number("gap", gap)
+        effort = Effort.of(max(gap, _LEAST_GAP), time_limit_s, 1, progress)
+        grid, investment = self._combinations(weights), self._investment(units)
+        start = smallest(investment)
+        trials: list[tuple[dict[str, float], Search]] = []
+        status: Status = "optimal"
+        for at, one in enumerate(grid):
+            label = f"Weights {at + 1} of {len(grid)}" if len(grid) > 1 else "Units"
+            operation = BestSchedule(self._setting, self._gains, one, solver)
+            search = benders(investment, [operation], start, effort, label, lower=-np.inf)
+            if search.best is None and not trials:
+                search.best = Trial(start, [operation(start)], True)
+            if search.best:
+                trials.append((one, search))
+            if search.status != "optimal":
+                status = search.status
+            if search.status in ("time_limit", "interrupted"):
+                break
+        plan = self._accounts.best_plan(trials, status, started)
+        if plan.status != "optimal":
+            warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
+        if not plan.check.within_limits:
+            also = "" if plan.baseline_check.within_limits else " Limits are broken without storage too."
+            warnings.warn(
+                f"the AC power flow does not confirm this plan: {plan.check}.{also}",
+                ResultWarning,
+                stacklevel=2,
+            )
+        return plan
+
+    def _combinations(self, weights: Mapping[str, Any]) -> list[dict[str, float]]:
+        require(isinstance(weights, Mapping), 'weights must map names to numbers: weights={"peak": 1000}.')
+        if unknown := [repr(name) for name in weights if name not in self._weights]:
+            raise InputError(
+                f"there is no {listing('gain', unknown)}; choose from {', '.join(self._weights)}."
+            )
+        choices = {name: np.ravel(given).tolist() for name, given in (self._weights | dict(weights)).items()}
+        for name, values in choices.items():
+            require(values, f"the weight of {name!r} is an empty list.")
+            for value in values:
+                require_number(f"the weight of {name!r}", value)
+        return [dict(zip(choices, map(float, one), strict=True)) for one in product(*choices.values())]
+
+    def _investment(self, units: Mapping[Hashable, tuple[float, float]] | None) -> Investment:
+        setting = self._setting
+        sizing = setting.storage.sizing(setting.candidates, setting.outlook.is_peak)
+        constraints = [*sizing.constraints, *self._constraints(sizing)]
+        if units is not None:
+            constraints.append(sizing.units == self._counts(units))
+        counts = cp.vec(sizing.units, order="C")
+        cost = sum(setting.costs(sizing.units).values())
+        return Investment(counts, counts, cost, constraints, lambda point, built: built, whole=True)
+
+    def _counts(self, units: Mapping[Hashable, tuple[float, float]]) -> np.ndarray:
+        candidates, storage = self._setting.candidates, self._setting.storage
+        require(isinstance(units, Mapping), "units must map buses to (kVA, kWh): units={29: (100, 200)}.")
+        counts = np.zeros((2, len(candidates)))
+        for bus, sizes in units.items():
+            require(bus in candidates, f"units names bus {bus!r}, which is no candidate.")
+            require(np.shape(sizes) == (2,), f"the units at bus {bus} must be a pair (kVA, kWh).")
+            for size in sizes:
+                require_number(f"a size at bus {bus}", size)
+            counts[:, candidates.index(bus)] = count = np.divide(sizes, [storage.unit_kva, storage.unit_kwh])
+            require(
+                np.allclose(count, count.round()),
+                f"the sizes at bus {bus} must be multiples of {storage.unit_kva:g} kVA "
+                f"and {storage.unit_kwh:g} kWh.",
+            )
+            most_kwh = storage._most_hours(self._setting.outlook.is_peak) * sizes[0]
+            require(
+                sizes[0] / storage.c_rate <= sizes[1] <= most_kwh and count.max() <= storage.max_units,
+                f"{sizes[0]:g} kVA at bus {bus} need at least {sizes[0] / storage.c_rate:g} kWh by c_rate, "
+                f"can cycle at most {most_kwh:g} kWh a day, and max_units is {storage.max_units}.",
+            )
+        return counts.round()

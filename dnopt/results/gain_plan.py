@@ -1,0 +1,138 @@
+"""A plan of storage by its expected gains."""
+
+import html
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import ConfigDict
+
+from dnopt.errors import require
+from dnopt.results import stored
+from dnopt.results.check import Check
+from dnopt.results.dispatch import Array
+from dnopt.results.plan import Status, StorageTable, headline
+from dnopt.results.stored import Table
+from dnopt.scenarios._checks import checked_count
+
+_FORMAT = 1
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GainPlan:
+    """`gains` and `costs` are money: present values over the horizon, without weights.
+
+    `objective` is what the search maximised, the gains and `regularisers` times their `weights`, less the
+    costs; `gap` is its distance from the optimum, as a share. `trials` has each set of weights that was
+    tried. `p_mw` (charging is positive), `q_mvar` and `soc` (at the end of the hour, as a share) are (site,
+    segment, hour). `upgrades` has the year in which each is due; the horizon's length if it never is.
+
+    Every measured hour of every year is run through the AC power flow, with storage for `check` and without
+    for `baseline_check`. `years` sums that up, and `days` has the loss gain as it would be if all days were
+    like each measured one, by the linear model and in AC.
+    """
+
+    __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
+
+    method: Literal["expected_gain"]
+    status: Status
+    storage: StorageTable
+    gains: dict[str, float]
+    costs: dict[str, float]
+    regularisers: dict[str, float]
+    weights: dict[str, float]
+    objective: float
+    gap: float
+    seconds: float
+    notes: tuple[str, ...]
+    check: Check
+    baseline_check: Check
+    inputs: dict[str, Any]
+    upgrades: Table
+    trials: Table
+    years: Table
+    days: Table
+    p_mw: Array
+    q_mvar: Array
+    soc: Array
+
+    @property
+    def net_gain(self) -> float:
+        return sum(self.gains.values()) - sum(self.costs.values())
+
+    @property
+    def ac_loss_gain(self) -> float:
+        """The gain from lower losses, by AC power flow."""
+        return float(self.days.groupby("segment").ac_loss_gain.mean().mean())
+
+    def convergence(
+        self,
+        counts: Sequence[int] | None = None,
+        *,
+        resamples: int = 1000,
+        level: float = 0.95,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The loss gain as estimated from fewer days, with the `low` and `high` end of a confidence band.
+
+        Days join in random order, each segment's at an even pace, and the band is from resampling them whole
+        within their segments. It takes days as independent. The other standard gains need no measurements.
+        """
+        require(0 < level < 1, "level is a share: write 0.95 for 95%.")
+        rng, resamples = np.random.default_rng(seed), checked_count("resamples", resamples)
+        days = self.days.sample(frac=1, random_state=rng)
+        rank, size = days.groupby("segment").cumcount(), days.groupby("segment").segment.transform("size")
+        # A spread needs two days of each segment, so those come first.
+        days = days.iloc[np.argsort(np.where(rank < 2, -1, rank / size), kind="stable")]
+        least = int((rank < 2).sum())
+        counts = np.geomspace(least, len(days), 20).round().astype(int).tolist() if counts is None else counts
+        rows = {}
+        for count in counts:
+            require(count in range(least, len(days) + 1), f"counts must be from {least} to {len(days)}.")
+            samples = [part.to_numpy() for _, part in days[: int(count)].groupby("segment").loss_gain]
+            # Drawing one day fewer than there are keeps the band of a small sample from being too narrow.
+            means = [rng.choice(one, (resamples, max(len(one) - 1, 1))).mean(axis=1) for one in samples]
+            band = np.quantile(np.mean(means, axis=0), [(1 - level) / 2, (1 + level) / 2])
+            rows[count] = (np.mean([one.mean() for one in samples]), *band)
+        return pd.DataFrame(rows, index=["loss_gain", "low", "high"]).T.rename_axis("days")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole plan as JSON."""
+        stored.save(self, path, _FORMAT)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "GainPlan":
+        """Read what `save` wrote."""
+        return stored.load(GainPlan, path, [_FORMAT])
+
+    def __repr__(self) -> str:
+        number = "{:,.0f}".format
+        built = (
+            self.storage.to_string(index=False, float_format=number) if len(self.storage) else "No storage"
+        )
+        money = self._money().to_string(float_format=number)
+        return "\n\n".join([headline(self), built, money, *self._notes()])
+
+    def _repr_html_(self) -> str:
+        number = "{:,.0f}".format
+        built = self.storage.to_html(index=False, float_format=number) if len(self.storage) else "No storage"
+        notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
+        money = self._money().to_html(float_format=number)
+        return f"<div><p><b>{html.escape(headline(self))}</b></p>{built}{money}{notes}</div>"
+
+    def _money(self) -> pd.DataFrame:
+        parts = {f"Gain: {name}": value for name, value in self.gains.items()}
+        parts |= {f"Cost: {name}": value for name, value in self.costs.items()}
+        return pd.Series(parts | {"Net gain": self.net_gain}).to_frame("Present value ($)")
+
+    def _notes(self) -> list[str]:
+        weights = ", ".join(f"{name} {weight:g}" for name, weight in self.weights.items())
+        return [
+            f"AC check: {self.check}.",
+            f"Without storage: {self.baseline_check}.",
+            *self.notes,
+            f"Objective of the search: {self.objective:,.0f}, with the weights {weights}. It is not money.",
+        ]

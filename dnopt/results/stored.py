@@ -1,0 +1,78 @@
+"""Results as versioned JSON files."""
+
+import json
+import os
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import pandas as pd
+from pydantic import PlainSerializer, PlainValidator, TypeAdapter, ValidationError
+
+from dnopt._files import write_atomically
+from dnopt.errors import InputError, require
+
+Result = TypeVar("Result")
+
+
+def stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer]:
+    def read(rows: Any) -> pd.DataFrame:
+        if not isinstance(rows, list) or any(
+            not isinstance(row, dict) or set(row) != set(columns) for row in rows
+        ):
+            raise ValueError(f"expected a list of rows with {', '.join(columns)}")
+        return pd.DataFrame(rows, columns=columns)
+
+    return PlainValidator(read), PlainSerializer(lambda table: table.to_dict("records"))
+
+
+def _read_columns(columns: Any) -> pd.DataFrame:
+    if not isinstance(columns, dict) or not all(isinstance(one, list) for one in columns.values()):
+        raise ValueError("expected a list for each column")
+    return pd.DataFrame(columns)
+
+
+def _as_columns(table: pd.DataFrame) -> dict[str, list]:
+    return table.astype(object).where(table.notna(), None).to_dict("list")
+
+
+#: A table with any columns.
+Table = Annotated[pd.DataFrame, PlainValidator(_read_columns), PlainSerializer(_as_columns)]
+
+
+def save(result: object, path: str | os.PathLike[str], version: int) -> None:
+    fields = json.loads(TypeAdapter(type(result)).dump_json(result))
+    # One line for each field keeps the head of the file readable, however long the days are.
+    lines = [
+        f" {json.dumps(key)}: {json.dumps(value)}" for key, value in ({"format": version} | fields).items()
+    ]
+    write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[int]) -> Result:
+    try:
+        fields = json.loads(Path(path).read_bytes())
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from error
+    require(
+        isinstance(fields, dict) and "format" in fields, f"{path} is not a plan: it has no format number."
+    )
+    reader = "GainPlan" if fields.get("method") == "expected_gain" else "Plan"
+    require(
+        "method" not in fields or reader == kind.__name__,
+        f"{path} is a plan of the method {fields.get('method')!r}: read it with dnopt.{reader}.load.",
+    )
+    version = fields.pop("format")
+    require(
+        version in versions,
+        f"{path} has format {version!r}, but this dnopt reads up to {max(versions)}: upgrade dnopt.",
+    )
+    try:
+        return TypeAdapter(kind).validate_python(fields)
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(
+            f"{path} is damaged at {'.'.join(map(str, first['loc']))}: {first['msg']}."
+        ) from error

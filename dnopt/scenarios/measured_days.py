@@ -1,0 +1,150 @@
+"""Measured days, and their means by segment of the year and hour."""
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+import pandas as pd
+
+from dnopt.errors import InputError, listing, require
+from dnopt.grid.network import Network, checked
+from dnopt.scenarios._checks import checked_count, read_only
+from dnopt.scenarios.fitting import nominal_powers, power_column
+from dnopt.scenarios.measured import daily_shapes, daily_values
+from dnopt.scenarios.steps import averaged
+
+HOURS = 24
+
+
+class MeasuredDays:
+    """Hourly load and generation at every bus, on each day that all the series cover in full.
+
+    A Series is a shape for all buses: at its peak each has its `load_mw`, `pv_mw` or `wind_mw`. A DataFrame
+    has a column of MW for each bus. Loads keep their nominal power factor. The year is cut into `segments`
+    of equal length.
+
+    `load_mva` (complex) and `generation_mw` are (bus, day, hour), and `firm_mva` (bus, 1) is any other,
+    constant generation. `dates` and `segment` have one entry for each day.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        load: pd.Series | pd.DataFrame,
+        pv: pd.Series | pd.DataFrame | None = None,
+        wind: pd.Series | pd.DataFrame | None = None,
+        *,
+        segments: int = 12,
+    ) -> None:
+        buses = checked(net).buses
+        self.buses, self.n_segments = buses.index, checked_count("segments", segments)
+        wind_mw = power_column(buses, "wind_mw", np.zeros(len(buses)))[:, None]
+        require(
+            wind is not None or not wind_mw.any(), "some buses have wind_mw, but no wind series is given."
+        )
+        nominal = nominal_powers(buses, has_pv=pv is not None)
+        peaks = {"load": nominal.load_mw, "pv": nominal.pv_mw, "wind": wind_mw}
+        given = {"load": load} | {name: one for name, one in (("pv", pv), ("wind", wind)) if one is not None}
+        days = {name: _by_bus(one, name, buses.index, peaks[name]) for name, one in given.items()}
+
+        self.dates: pd.DatetimeIndex = days["load"][0]
+        for dates, _ in days.values():
+            self.dates = self.dates.intersection(dates)
+        require(len(self.dates), "the series have no complete day in common: shift them to the same dates.")
+        mw = {name: values[:, dates.get_indexer(self.dates)] for name, (dates, values) in days.items()}
+
+        has_load = nominal.load_mw > 0
+        tangent = np.where(has_load, nominal.load_mvar, 0) / np.where(has_load, nominal.load_mw, 1)
+        load_mw = mw.pop("load")
+        self.load_mva = read_only(load_mw * (1 + 1j * tangent[..., None]))
+        self.generation_mw = read_only(sum(mw.values(), np.zeros(load_mw.shape)))
+        firm_mw = np.where(self.generation_mw.sum(axis=(1, 2))[:, None] > 0, 0, nominal.firm_mw)
+        self.firm_mva = read_only(firm_mw + 1j * np.where(has_load, nominal.firm_mvar, buses[["q_mvar"]]))
+        self.segment = read_only(self._segments())
+        self._quantiles: dict[float, tuple[np.ndarray, np.ndarray]] = {}
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __repr__(self) -> str:
+        span = f"{self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"
+        return f"{len(self)} days from {span}, at {len(self.load_mva)} buses, in {self.n_segments} segments"
+
+    def withdrawals(self, load_factor: float = 1.0, generation_factor: float = 1.0) -> np.ndarray:
+        """Complex net withdrawals in MVA, (bus, day × hour)."""
+        return self._net(load_factor * self.load_mva, generation_factor * self.generation_mw)
+
+    def expected(self, load_factor: float = 1.0, generation_factor: float = 1.0) -> np.ndarray:
+        """The mean of `withdrawals`, (bus, segment × hour) (Ghasemi Damavandi et al., eq. 14)."""
+        load, generation = (
+            self._by_segment(one, lambda days: days.mean(axis=1))
+            for one in (self.load_mva, self.generation_mw)
+        )
+        return self._net(load_factor * load, generation_factor * generation)
+
+    def extremes(self, load_factor: float, generation_factor: float, confidence: float = 1.0) -> np.ndarray:
+        """As `expected`: first with high load and low generation, and beside that the other way round."""
+
+        def quantile(values: np.ndarray, share: float) -> np.ndarray:
+            # Complex numbers sort by their real part.
+            return self._by_segment(
+                values, lambda one: np.sort(one, axis=1)[:, round(share * (one.shape[1] - 1))]
+            )
+
+        if confidence not in self._quantiles:
+            self._quantiles[confidence] = (
+                np.hstack([quantile(self.load_mva, share) for share in (confidence, 1 - confidence)]),
+                np.hstack([quantile(self.generation_mw, share) for share in (1 - confidence, confidence)]),
+            )
+        load, generation = self._quantiles[confidence]
+        return self._net(load_factor * load, generation_factor * generation)
+
+    def _net(self, load_mva: np.ndarray, generation_mw: np.ndarray) -> np.ndarray:
+        return (load_mva - generation_mw).reshape(len(load_mva), -1) + self.firm_mva
+
+    def _by_segment(self, values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """(bus, segment, hour)."""
+        parts = (statistic(values[:, self.segment == at]) for at in range(self.n_segments))
+        return np.stack(list(parts), axis=1)
+
+    @property
+    def _slots(self) -> np.ndarray:
+        """Each measured hour's column in `expected`."""
+        return (self.segment[:, None] * HOURS + np.arange(HOURS)).ravel()
+
+    @property
+    def _days_a_year(self) -> np.ndarray:
+        """What each day stands for: a segment keeps its length, however often it was measured."""
+        return 365 / self.n_segments / np.bincount(self.segment)[self.segment]
+
+    def _segments(self) -> np.ndarray:
+        dates = self.dates
+        segment = np.asarray((dates.dayofyear - 1) * self.n_segments // (365 + dates.is_leap_year))
+        if len(empty := np.setdiff1d(np.arange(self.n_segments), segment)):
+            raise InputError(
+                f"no complete day lies in {listing('segment', empty + 1)} of the year's {self.n_segments}. "
+                "Give longer series, or fewer segments."
+            )
+        return segment
+
+
+def _by_bus(
+    given: pd.Series | pd.DataFrame, name: str, buses: pd.Index, peak_mw: np.ndarray
+) -> tuple[pd.DatetimeIndex, np.ndarray]:
+    """The complete days, and MW (bus, day, hour)."""
+    if not isinstance(given, pd.DataFrame):
+        shapes = daily_shapes(given, name)
+        require(peak_mw.any(), f"a {name} series is given, but no bus has {name}_mw to scale it by.")
+        return shapes.index, peak_mw[..., None] * averaged(shapes.to_numpy(), HOURS)
+
+    columns: list[Hashable] = list(given.columns)
+    require(columns and given.columns.is_unique, f"the {name} table needs one column for each of its buses.")
+    if unknown := [repr(bus) for bus in columns if bus not in buses]:
+        raise InputError(f"the {name} table names {listing('bus', unknown)}, which the network lacks.")
+    if len(lacking := buses[(peak_mw[:, 0] > 0) & ~buses.isin(columns)]):
+        raise InputError(f"the {name} table has no column for {listing('bus', lacking)}, which has {name}.")
+    tables = [daily_values(given[bus], f"bus {bus} {name}") for bus in columns]
+    dates = pd.concat(tables, axis=1, join="inner").index
+    mw = np.zeros((len(buses), len(dates), HOURS))
+    for row, table in zip(buses.get_indexer(columns), tables, strict=True):
+        mw[row] = averaged(table.loc[dates].to_numpy(), HOURS)
+    return dates, mw
