@@ -158,21 +158,30 @@ def test_a_gain_of_ones_own_is_money_and_a_weight_is_not():
     assert plan.objective == pytest.approx(plan.net_gain + 80_000)
 
 
-def test_a_plan_of_nothing_is_proven_and_gains_nothing():
+def test_a_plan_of_nothing_is_proven_and_gains_nothing(tmp_path):
     plan = study(storage=dnopt.StorageUnits()).plan({"peak": 1}, gap=0, **QUIET)
     assert (plan.status, plan.gap, plan.net_gain, plan.p_mw.shape) == ("optimal", 0, 0, (0, 2, 24))
     assert "No storage" in repr(plan)
+    plan.save(tmp_path / "plan.json")
+    assert dnopt.GainPlan.load(tmp_path / "plan.json").soc.shape == (0, 2, 24)
+
+
+def test_a_converter_alone_has_no_state_of_charge(tmp_path):
+    plan = study(storage=replace(CHEAP, c_rate=np.inf)).plan(units={5: (100, 0)}, **QUIET)
+    plan.save(tmp_path / "plan.json")
+    assert np.isnan(dnopt.GainPlan.load(tmp_path / "plan.json").soc).all()
+    assert plan.q_mvar == pytest.approx(-0.1, rel=1e-4)
 
 
 def test_constraints_of_ones_own_bind():
-    plan = study(constraints=lambda sizing: [cp.sum(sizing.energy_kwh) == 300]).plan(**QUIET)
+    plan = study(constraints=lambda sizing: cp.sum(sizing.energy_kwh) == 300).plan(**QUIET)
     assert plan.storage.energy_kwh.sum() == 300
     with pytest.raises(dnopt.SolveError, match="no investment meets"):
         study(constraints=lambda sizing: [sizing.power_kva >= 900]).plan(**QUIET)
 
 
 def test_the_grid_search_returns_the_highest_net_gain_of_the_separate_plans():
-    peak_mw = dnopt.power_flow(NET, DAYS.extremes(1, 1).real, DAYS.extremes(1, 1).imag).import_mw.max()
+    peak_mw = dnopt.power_flow(NET, DAYS.withdrawals().real, DAYS.withdrawals().imag).import_mw.max()
     upgrades = {"supply": dnopt.Upgrade(2e7, max_mw=peak_mw - 0.01)}
     one = study(storage=dnopt.StorageUnits(max_units=3), upgrades=upgrades)
     plan = one.plan({"peak": [0, 1500, 1e5], "voltage": 10}, **QUIET)
@@ -182,7 +191,7 @@ def test_the_grid_search_returns_the_highest_net_gain_of_the_separate_plans():
 
 
 def test_out_of_time_gives_the_least_plan_and_says_so():
-    with pytest.warns(dnopt.ResultWarning, match="Stopped by the time limit"):
+    with pytest.warns(dnopt.ResultWarning, match="Stopped by the time limit.*Only 1 of the 2 combinations"):
         plan = study().plan({"peak": [100, 200]}, time_limit_s=1e-9, **QUIET)
     assert plan.storage.empty and plan.gap == np.inf and len(plan.trials) == 1
 
@@ -222,6 +231,10 @@ def test_ctrl_c_returns_the_best_so_far():
         (lambda: study(gains={"peak": dnopt.gains.peak_shaving}), "has the name 'peak' already"),
         (lambda: study(gains={"a": lambda one: one.p_mw}).plan(**QUIET), "'a' must return one"),
         (lambda: study(gains={"a": lambda one: cp.max(one.p_mw)}).plan(**QUIET), "'a' is not concave"),
+        (
+            lambda: study(gains={"a": partial(dnopt.gains.resilience, likelihood=np.ones((24, 2)))}).plan(),
+            "shape",
+        ),
         (lambda: study().plan({"peek": 1}), "no gain 'peek'; choose from arbitrage"),
         (lambda: study().plan({"peak": [1, -1]}), "weight of 'peak' must be a number, zero or more"),
         (lambda: study().plan(units={4: (100, 100)}), "bus 4, which is no candidate"),

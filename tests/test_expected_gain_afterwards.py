@@ -49,6 +49,26 @@ def test_low_voltage_and_forward_overload_are_counted_but_curtail_nothing():
     assert plan.years.curtailed_mwh[0] == 0 and plan.years.low_voltage_hours[0] == pytest.approx(2 * 365)
 
 
+def test_a_voltage_that_is_too_high_without_generation_curtails_nothing():
+    net = one_line(0.1, 1.0)
+    with pytest.warns(dnopt.ResultWarning, match="broken without storage too"):
+        plan = planned(dnopt.Network(net.buses, net.lines, {0: 1.06}), wind=FLAT)
+    assert plan.years.curtailed_mwh_without[0] == 0
+
+
+def test_meters_that_peak_on_different_days_do_not_add_their_peaks():
+    buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 1.0, 1.0]})
+    lines = pd.DataFrame({"from_bus": 0, "to_bus": [1, 2], "r_ohm": 0.1, "x_ohm": 0.0, "max_i_a": 28.0})
+    load = pd.DataFrame({1: FLAT.where(TIMES.day == 1, 0.5), 2: FLAT.where(TIMES.day == 2, 0.4)})
+    upgrades = {
+        "supply": dnopt.Upgrade(1, max_mw=1.6),
+        **{f"line {at}": dnopt.Upgrade(1, [at]) for at in (0, 1)},
+    }
+    with pytest.warns(dnopt.ResultWarning, match="LIMITS BROKEN"):
+        plan = planned(dnopt.Network(buses, lines, {0: 1.0}), load, upgrades=upgrades)
+    assert list(plan.upgrades.year_without) == [1, 0, 0]
+
+
 def test_of_two_generators_the_one_that_relieves_more_is_curtailed():
     buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 0.1, 0], "wind_mw": [0, 2.0, 2.0]})
     lines = pd.DataFrame({"from_bus": [0, 1], "to_bus": [1, 2], "r_ohm": 4.0, "x_ohm": 0.0})

@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 import numpy as np
+import pandapower as pp
 import pandas as pd
 import pytest
 from feeders import three_cables
@@ -47,6 +48,35 @@ def test_constant_generation_and_purely_reactive_loads_are_kept():
     assert s[2] == pytest.approx(0.05j)
 
 
+def test_a_generator_beside_a_load_is_kept_and_wind_counts_once():
+    peer = dnopt.to_pandapower(three_cables())
+    pp.create_sgen(peer, 1, 0.15, q_mvar=0.01, type="CHP")
+    pp.create_sgen(peer, 2, 0.8, type="WP")
+    flat, net = 0 * LOAD + 1, dnopt.from_pandapower(peer)
+    nominal = (net.buses.p_mw + 1j * net.buses.q_mvar).to_numpy()
+    types = dnopt.DayTypes.from_series(net, load_profiles().load * 0 + 1)
+    assert (types.load_mw + types.firm_mw)[0, :, 0] == pytest.approx(nominal.real)
+    net.buses["wind_mw"] = [0, 0, 0.8, 0]
+    days = dnopt.MeasuredDays(net, flat, wind=flat, segments=1)
+    assert days.expected()[:, 0] == pytest.approx(nominal)
+    assert days.expected(1, 0)[2, 0].real == pytest.approx(0.2)
+
+
+def test_wind_is_not_also_taken_for_pv():
+    net, flat = three_cables(), 0 * LOAD + 1
+    net.buses["p_mw"], net.buses["wind_mw"] = [0, 0.2, -0.3, -0.8], [0, 0, 0, 0.8]
+    days = dnopt.MeasuredDays(net, flat, flat, flat, segments=1)
+    assert days.expected()[:, 0].real == pytest.approx([0, 0.2, -0.3, -0.8])
+
+
+def test_series_in_other_zones_are_read_on_the_loads_clock():
+    local, net = LOAD.tz_localize("Europe/Berlin"), with_generation()
+    days = dnopt.MeasuredDays(net, local, local.tz_convert("UTC"), local, segments=1)
+    assert days.generation_mw[2].ravel() == pytest.approx(0.5 * LOAD / LOAD.max())
+    with pytest.warns(dnopt.ResultWarning, match="pv series has a time zone and the load has none"):
+        dnopt.MeasuredDays(net, LOAD, local, LOAD, segments=1)
+
+
 def test_only_days_that_all_series_cover_count():
     gappy = LOAD.drop(LOAD.index[30])
     with pytest.warns(dnopt.ResultWarning, match="wind series is incomplete on 1"):
@@ -59,8 +89,9 @@ def test_only_days_that_all_series_cover_count():
 def test_the_extremes_pair_high_load_with_low_generation(confidence, high, low):
     steps = pd.Series(np.repeat(np.arange(1.0, 12), 24), LOAD.index[: 11 * 24])
     days = dnopt.MeasuredDays(with_generation(), steps, steps, steps, segments=1)
-    expected = np.array([0.1 * high - 2 * low, 0.1 * low - 2 * high]) / 11
-    assert days.extremes(1, 1, confidence)[3].real == pytest.approx(expected.repeat(24))
+    load, generation = days._extremes(np.ones(4, dtype=bool), confidence)
+    assert load[3].real.ravel() == pytest.approx(np.repeat([high, low], 24) * 0.1 / 11)
+    assert generation[3].ravel() == pytest.approx(np.repeat([low, high], 24) * 2 / 11)
 
 
 def test_three_years_of_a_substation_with_their_gaps_give_the_means_of_pandas():
@@ -84,7 +115,7 @@ def test_three_years_of_a_substation_with_their_gaps_give_the_means_of_pandas():
         ({"load": pd.DataFrame({1: LOAD, 2: LOAD})}, "no column for bus 3"),
         ({"load": pd.DataFrame({"1": LOAD})}, "names bus '1', which the network lacks"),
         ({"pv": pd.DataFrame({2: -LOAD})}, "the bus 2 pv series falls to"),
-        ({"net": three_cables()}, "no bus has pv_mw"),
+        ({"net": three_cables()}, "no bus has wind_mw"),
     ],
 )
 def test_bad_series_are_named(arguments, message):

@@ -13,6 +13,7 @@ from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import InputError, SolveError, listing, require, require_ids
 from dnopt.grid.network import Network
 from dnopt.solving.master import Investment, Point
+from dnopt.solving.solve import listed
 
 
 class Design(NamedTuple):
@@ -153,7 +154,7 @@ class Choices:
         return replace(sizing, lines=self.lines.sizing(exact_at)) if self.lines else sizing
 
     def _constraints(self, sizing: StorageSizing) -> list[cp.Constraint]:
-        constraints = [*sizing.constraints, *self.constraints(sizing)]
+        constraints = [*sizing.constraints, *listed(self.constraints(sizing))]
         if self.sites is not None:
             constraints.append(sizing.built == self.sites.astype(float))
         if sizing.lines:

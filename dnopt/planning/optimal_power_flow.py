@@ -16,7 +16,7 @@ from dnopt.formulations._control import Control
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.results.check import Check, ac_check, current_error_a
-from dnopt.solving.solve import solve_until_settled
+from dnopt.solving.solve import listed, solve_until_settled
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -61,7 +61,7 @@ def opf(
 
     def build() -> cp.Problem:
         objective = _scalar(cost(grid))
-        return cp.Problem(cp.Minimize(scale * objective), [*grid.constraints, *constraints(grid)])
+        return cp.Problem(cp.Minimize(scale * objective), [*grid.constraints, *listed(constraints(grid))])
 
     problem = solve_until_settled(build, [grid], solver, time_limit_s=time_limit_s, strict=False)
     flow, claim = grid._ac_flow(), grid._claim()

@@ -59,6 +59,11 @@ class GainPlan:
     q_mvar: Array
     soc: Array
 
+    def __post_init__(self) -> None:
+        if self.storage.empty:  # JSON keeps no shape of an empty array
+            for name in ("p_mw", "q_mvar", "soc"):
+                object.__setattr__(self, name, np.empty((0, self.days.segment.nunique(), 24)))
+
     @property
     def net_gain(self) -> float:
         return sum(self.gains.values()) - sum(self.costs.values())
@@ -79,7 +84,7 @@ class GainPlan:
         """The loss gain as estimated from fewer days, with the `low` and `high` end of a confidence band.
 
         Days join in random order, each segment's at an even pace, and the band is from resampling them whole
-        within their segments. It takes days as independent. The other standard gains need no measurements.
+        within their segments. It takes days as independent. Arbitrage and resilience need no days.
         """
         require(0 < level < 1, "level is a share: write 0.95 for 95%.")
         rng, resamples = np.random.default_rng(seed), checked_count("resamples", resamples)

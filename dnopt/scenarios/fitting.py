@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network, checked
-from dnopt.scenarios.measured import daily_shapes
+from dnopt.scenarios.measured import daily_shapes, on_the_clock
 from dnopt.scenarios.steps import averaged, steps_per_day
 
 # From December, three months each, with their days in a common year.
@@ -53,7 +53,7 @@ def fitted(
         "a pv series is given, but no bus has PV: set net.buses['pv_mw'] to its peak.",
     )
     load_days = daily_shapes(load, "load")
-    pv_days = 0 * load_days if pv is None else daily_shapes(pv, "pv")
+    pv_days = 0 * load_days if pv is None else daily_shapes(on_the_clock(pv, "pv", load.index.tz), "pv")
     n_steps = min(load_days.shape[1], pv_days.shape[1]) if step_h is None else steps_per_day(step_h)
     groups = list(_groups(load_days, pv_days, n_steps, sunny_cloudy))
     days = np.array([group.days for group in groups])
@@ -110,13 +110,14 @@ def _relative_std(days: np.ndarray, group: str, name: str) -> np.ndarray:
     return days.std(axis=0, ddof=1) / np.where(mean > 0, mean, 1)
 
 
-def nominal_powers(buses: pd.DataFrame, has_pv: bool) -> _Nominal:
+def nominal_powers(buses: pd.DataFrame, has_pv: bool, wind_mw: np.ndarray | float = 0.0) -> _Nominal:
+    """What the bus table leaves blank follows from `p_mw`. Wind is part of what it counts as generation."""
     p_mw, q_mvar = buses.p_mw.to_numpy(), buses.q_mvar.to_numpy()
-    generation = np.maximum(-p_mw, 0)
     load_mw = power_column(buses, "load_mw", np.maximum(p_mw, 0))
     load_mvar = power_column(
         buses, "load_mvar", np.where((p_mw < 0) & (load_mw == 0), 0, q_mvar), signed=True
     )
+    generation = np.maximum(np.where(p_mw < 0, load_mw - p_mw, 0) - wind_mw, 0)
     pv_mw = power_column(buses, "pv_mw", generation * (has_pv and "pv_mw" not in buses))
     if pv_mw.any() and not has_pv:
         warnings.warn(
@@ -124,8 +125,10 @@ def nominal_powers(buses: pd.DataFrame, has_pv: bool) -> _Nominal:
             ResultWarning,
             stacklevel=4,
         )
-    firm_mw = np.where(pv_mw > 0, 0, -generation)
-    firm_mvar = np.where((p_mw < 0) & (load_mw == 0), q_mvar - load_mvar, 0)
+    firm_mw = power_column(buses, "firm_mw", np.where(pv_mw > 0, 0, -generation) - wind_mw, signed=True)
+    firm_mw = firm_mw + np.clip(-firm_mw, 0, wind_mw)
+    only_generates = (p_mw < 0) & (load_mw == 0)
+    firm_mvar = power_column(buses, "firm_mvar", np.where(only_generates, q_mvar - load_mvar, 0), signed=True)
     return _Nominal(*np.array([load_mw, load_mvar, pv_mw, firm_mw, firm_mvar])[..., None])
 
 

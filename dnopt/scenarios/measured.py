@@ -1,6 +1,8 @@
 """A measured series, cut into days by the local clock."""
 
 import warnings
+from datetime import tzinfo
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +12,20 @@ from dnopt.errors import InputError, ResultWarning, listing, require
 _DAY = pd.Timedelta(days=1)
 # Inverters and pyranometers read a little below zero at night.
 _STANDBY = 0.05
+
+
+def on_the_clock(series: Any, name: str, zone: tzinfo | None) -> Any:
+    """In the load's time zone. A series without one is taken as on the same clock."""
+    if getattr(getattr(series, "index", None), "tz", None) is None:
+        return series
+    if zone is None:
+        warnings.warn(
+            f"the {name} series has a time zone and the load has none: each is read by its own clock.",
+            ResultWarning,
+            stacklevel=4,
+        )
+        return series
+    return series.tz_convert(zone)
 
 
 def daily_shapes(series: pd.Series, name: str) -> pd.DataFrame:

@@ -1,6 +1,8 @@
 """Measured days, and their means by segment of the year and hour."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
+from datetime import tzinfo
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network, checked
 from dnopt.scenarios._checks import checked_count, read_only
 from dnopt.scenarios.fitting import nominal_powers, power_column
-from dnopt.scenarios.measured import daily_shapes, daily_values
+from dnopt.scenarios.measured import daily_shapes, daily_values, on_the_clock
 from dnopt.scenarios.steps import averaged
 
 HOURS = 24
@@ -41,10 +43,14 @@ class MeasuredDays:
         require(
             wind is not None or not wind_mw.any(), "some buses have wind_mw, but no wind series is given."
         )
-        nominal = nominal_powers(buses, has_pv=pv is not None)
-        peaks = {"load": nominal.load_mw, "pv": nominal.pv_mw, "wind": wind_mw}
-        given = {"load": load} | {name: one for name, one in (("pv", pv), ("wind", wind)) if one is not None}
-        days = {name: _by_bus(one, name, buses.index, peaks[name]) for name, one in given.items()}
+        zone = getattr(getattr(load, "index", None), "tz", None)
+        days = {} if wind is None else {"wind": _by_bus(wind, "wind", buses.index, wind_mw, zone)}
+        if isinstance(wind, pd.DataFrame) and "wind_mw" not in buses:
+            wind_mw = days["wind"][1].max(axis=(1, 2), initial=0)[:, None]
+        nominal = nominal_powers(buses, pv is not None, wind_mw[:, 0])
+        days["load"] = _by_bus(load, "load", buses.index, nominal.load_mw, zone)
+        if pv is not None:
+            days["pv"] = _by_bus(pv, "pv", buses.index, nominal.pv_mw, zone)
 
         self.dates: pd.DatetimeIndex = days["load"][0]
         for dates, _ in days.values():
@@ -57,10 +63,9 @@ class MeasuredDays:
         load_mw = mw.pop("load")
         self.load_mva = read_only(load_mw * (1 + 1j * tangent[..., None]))
         self.generation_mw = read_only(sum(mw.values(), np.zeros(load_mw.shape)))
-        firm_mw = np.where(self.generation_mw.sum(axis=(1, 2))[:, None] > 0, 0, nominal.firm_mw)
-        self.firm_mva = read_only(firm_mw + 1j * np.where(has_load, nominal.firm_mvar, buses[["q_mvar"]]))
+        steady_mvar = nominal.firm_mvar + np.where(has_load, 0, nominal.load_mvar)
+        self.firm_mva = read_only(nominal.firm_mw + 1j * steady_mvar)
         self.segment = read_only(self._segments())
-        self._quantiles: dict[float, tuple[np.ndarray, np.ndarray]] = {}
 
     def __len__(self) -> int:
         return len(self.dates)
@@ -76,35 +81,32 @@ class MeasuredDays:
     def expected(self, load_factor: float = 1.0, generation_factor: float = 1.0) -> np.ndarray:
         """The mean of `withdrawals`, (bus, segment × hour) (Ghasemi Damavandi et al., eq. 14)."""
         load, generation = (
-            self._by_segment(one, lambda days: days.mean(axis=1))
-            for one in (self.load_mva, self.generation_mw)
+            np.stack([values[:, days].mean(axis=1) for days in self._by_segment], axis=1)
+            for values in (self.load_mva, self.generation_mw)
         )
         return self._net(load_factor * load, generation_factor * generation)
 
-    def extremes(self, load_factor: float, generation_factor: float, confidence: float = 1.0) -> np.ndarray:
-        """As `expected`: first with high load and low generation, and beside that the other way round."""
+    def _extremes(self, counted: np.ndarray, confidence: float) -> tuple[np.ndarray, np.ndarray]:
+        """Load and generation (bus, segment, hour): high beside low, and low beside high.
 
-        def quantile(values: np.ndarray, share: float) -> np.ndarray:
-            # Complex numbers sort by their real part.
-            return self._by_segment(
-                values, lambda one: np.sort(one, axis=1)[:, round(share * (one.shape[1] - 1))]
-            )
+        Each is that of one measured day, ranked by the sum over the `counted` buses.
+        """
 
-        if confidence not in self._quantiles:
-            self._quantiles[confidence] = (
-                np.hstack([quantile(self.load_mva, share) for share in (confidence, 1 - confidence)]),
-                np.hstack([quantile(self.generation_mw, share) for share in (1 - confidence, confidence)]),
-            )
-        load, generation = self._quantiles[confidence]
-        return self._net(load_factor * load, generation_factor * generation)
+        def ranked(values: np.ndarray, shares: tuple[float, float]) -> np.ndarray:
+            total, chosen = values.real[counted].sum(axis=0), []
+            for share, days in product(shares, self._by_segment):
+                chosen.append(days[total[days].argsort(axis=0)[round(share * (len(days) - 1))]])
+            return values[:, chosen, np.arange(HOURS)]
+
+        shares = (confidence, 1 - confidence)
+        return ranked(self.load_mva, shares), ranked(self.generation_mw, shares[::-1])
 
     def _net(self, load_mva: np.ndarray, generation_mw: np.ndarray) -> np.ndarray:
         return (load_mva - generation_mw).reshape(len(load_mva), -1) + self.firm_mva
 
-    def _by_segment(self, values: np.ndarray, statistic: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """(bus, segment, hour)."""
-        parts = (statistic(values[:, self.segment == at]) for at in range(self.n_segments))
-        return np.stack(list(parts), axis=1)
+    @property
+    def _by_segment(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.segment == at) for at in range(self.n_segments)]
 
     @property
     def _slots(self) -> np.ndarray:
@@ -128,9 +130,10 @@ class MeasuredDays:
 
 
 def _by_bus(
-    given: pd.Series | pd.DataFrame, name: str, buses: pd.Index, peak_mw: np.ndarray
+    given: pd.Series | pd.DataFrame, name: str, buses: pd.Index, peak_mw: np.ndarray, zone: tzinfo | None
 ) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """The complete days, and MW (bus, day, hour)."""
+    given = on_the_clock(given, name, zone)
     if not isinstance(given, pd.DataFrame):
         shapes = daily_shapes(given, name)
         require(peak_mw.any(), f"a {name} series is given, but no bus has {name}_mw to scale it by.")

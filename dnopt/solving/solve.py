@@ -1,7 +1,7 @@
 """The one place where a solver is called, and its status judged."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -130,6 +130,11 @@ def solve_until_settled(
     )
 
 
+def listed(constraints: Any) -> list[cp.Constraint]:
+    """What a user's function returned: one constraint, or several."""
+    return list(constraints) if isinstance(constraints, Iterable) else [constraints]
+
+
 def installed(solver: str | None) -> str | None:
     if solver is None:
         return None
@@ -175,7 +180,7 @@ def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
                 "ignore", r"\s*(Solution may be inaccurate|The problem is either infeasible)"
             )
             problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
-    except cp.SolverError:
+    except (cp.SolverError, ValueError):  # the latter is CVXPY's answer to a status that it does not know
         return "failed"
     if solver == cp.SCIP and problem.solver_stats.extra_stats["scip_status"] == "gaplimit":
         return "optimal"  # CVXPY calls a solve that reached the gap asked for inaccurate

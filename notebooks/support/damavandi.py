@@ -7,6 +7,8 @@ import pandas as pd
 
 import dnopt
 from dnopt.io.cases import load_profiles
+from dnopt.planning.expected_gain.setting import Setting
+from dnopt.planning.expected_gain.upgrades import yearly_peaks
 
 SOLAR_BUSES = [3, 4, 6, 8, 10, 13, 17, 19, 20, 22, 23, 30, 31, 32, 33, 35, 36, 37, 40, 44, 45, 46, 49, 51, 53]
 SOLAR_BUSES += [55, 57, 58, 61, 62, 63, 65, 67, 68]
@@ -49,27 +51,22 @@ def with_upgrades(
     Each such rating lies midway between the peaks of that year and the year before. It holds for all lines
     of a feeder. The substation's is printed.
     """
-    extremes = (days.extremes(*growth) for growth in dnopt.Outlook().growth[:3])
-    flows = [dnopt.power_flow(net, s.real, s.imag) for s in extremes]
-    peak_a = pd.Series((flows[0].i_a.max(axis=1) + flows[1].i_a.max(axis=1)) / 2, net.lines.index)
     head = {}
     for line, above, below in net.lines[["from_bus", "to_bus"]].itertuples():
         head[below] = head.get(above, line)
     heads = net.lines.to_bus.map(head)
     upgrades = {f"feeder {at}": dnopt.Upgrade(336_000, [line]) for at, line in enumerate(heads.unique(), 1)}
     upgrades["substation"] = dnopt.Upgrade(516_500, max_mw=4.5)
-    upgrades["transmission line"] = dnopt.Upgrade(
-        3_750_000, max_mw=(flows[1].import_mw.max() + flows[2].import_mw.max()) / 2
-    )
-    return net.with_limits(max_i_a=heads.map(peak_a).to_dict()), upgrades
+    upgrades["transmission line"] = dnopt.Upgrade(3_750_000, max_mw=peaks(net, days)[1:].mean())
+    max_i_a = {line: peaks(net, days, line)[:2].mean() for line in heads.unique()}
+    return net.with_limits(max_i_a=heads.map(max_i_a).to_dict()), upgrades
 
 
-def extreme_import_mw(
-    net: dnopt.Network, days: dnopt.MeasuredDays, year: int, plan: dnopt.GainPlan | None
-) -> float:
-    """The highest import by which upgrades are judged, with or without a plan's schedule."""
-    s = days.extremes(*dnopt.Outlook().growth[year])
-    if plan:
-        schedule = (plan.p_mw + 1j * plan.q_mvar).reshape(len(plan.storage), -1)
-        s[net.buses.index.get_indexer(plan.storage.bus)] += np.tile(schedule, 2)
-    return dnopt.power_flow(net, s.real, s.imag).import_mw.max()
+def peaks(
+    net: dnopt.Network, days: dnopt.MeasuredDays, line: int | None = None, plan: dnopt.GainPlan | None = None
+) -> np.ndarray:
+    """What upgrades are judged by in the first three years: a line's current, or else the import."""
+    sites = list(plan.storage.bus) if plan else []
+    setting = Setting(net, days, sites, dnopt.StorageUnits(), dnopt.Outlook(years=3))
+    schedule = plan.p_mw + 1j * plan.q_mvar if plan else np.empty(0)
+    return np.array(list(yearly_peaks(setting, line, 1.0, schedule.reshape(-1, 24 * days.n_segments))))

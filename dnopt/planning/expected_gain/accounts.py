@@ -47,7 +47,11 @@ class Accounts:
         self._idle = np.zeros((len(setting.candidates), setting.days.n_segments * HOURS), dtype=complex)
 
     def best_plan(
-        self, searches: Sequence[tuple[dict[str, float], Search]], status: Status, started: float
+        self,
+        searches: Sequence[tuple[dict[str, float], Search]],
+        n_asked: int,
+        status: Status,
+        started: float,
     ) -> GainPlan:
         tried = [self._valued(*one) for one in searches]
         best, storage = max(tried, key=lambda one: one.net_gain), self._setting.storage
@@ -55,16 +59,16 @@ class Accounts:
         ac, without = best.replay.in_ac() if built.any() else self._baseline_ac, self._baseline_ac
         power = best.schedule.storage_mva[built]
         stored_kwh = storage.stored_kwh(best.schedule.storage_mva.real, self._setting.outlook.is_peak)[built]
-        soc = (
-            1
-            - storage.depth_of_discharge
-            + stored_kwh / (storage.unit_kwh * best.units[1, built, None]).clip(1e-9)
-        )
+        energy_kwh = storage.unit_kwh * best.units[1, built, None]
+        soc = 1 - storage.depth_of_discharge + stored_kwh / np.where(energy_kwh, energy_kwh, np.nan)
         notes = [f"A search stalled: {one.search.trouble}" for one in tried if one.search.trouble]
+        if len(tried) < n_asked:
+            notes.append(f"Only {len(tried)} of the {n_asked} combinations of weights were tried.")
         if failed := np.isnan(ac.loss_mw[1] - without.loss_mw[1]).any(axis=1).nonzero()[0].tolist():
             notes.append(
                 f"The AC power flow fails in some hours, first in year {failed[0]}: the network cannot carry "
-                "that load. The loss gain in AC takes the linear value there."
+                f"that load{'' if failed[0] else ', so check its units'}. "
+                "The AC loss gain takes the linear one there."
             )
         shape = (built.sum(), self._setting.days.n_segments, HOURS)
         return GainPlan(

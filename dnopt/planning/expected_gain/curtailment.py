@@ -18,7 +18,7 @@ def least_curtailment(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The snapshots that curtail, and the complex power given up in them, (bus, those).
 
-    Only the limits count that generation can break: the upper voltage, and ampacity in reverse flow. Storage
+    Only the limits count that generation breaks: the upper voltage, and ampacity in reverse flow. Storage
     first gives up its `injected_mvar`, which costs nothing. What curtailment cannot mend stays broken.
     """
     tree = setting.tree
@@ -27,10 +27,17 @@ def least_curtailment(
     def loading(one: LinearFlow) -> np.ndarray:
         return one.end_currents_a() / max_i_a
 
+    def broken(one: LinearFlow) -> tuple[np.ndarray, np.ndarray]:
+        used = loading(one)
+        return one.real_voltage_pu() > vmax_pu, (np.abs(used) > 1) & (used.real < 0)
+
     over, used = flow.real_voltage_pu() - vmax_pu, loading(flow)
-    high, overloaded = over > 0, (np.abs(used) > 1) & (used.real < 0)
-    on_offer = generation_mw.any(axis=0) | injected_mvar.any(axis=0)
-    hours = np.flatnonzero((high.any(axis=0) | overloaded.any(axis=0)) & on_offer)
+    high, overloaded = broken(flow)
+    if len(hours := np.flatnonzero(high.any(axis=0) | overloaded.any(axis=0))):
+        all_off = tree.base_mva * flow._s[:, hours] + generation_mw[:, hours] + 1j * injected_mvar[:, hours]
+        for mendable, anyway in zip((high, overloaded), broken(setting.linear(all_off)), strict=True):
+            mendable[:, hours] &= ~anyway
+        hours = np.flatnonzero(high.any(axis=0) | overloaded.any(axis=0))
     given_up = np.zeros((tree.n_buses, len(hours)), dtype=complex)
     if not len(hours):
         return hours, given_up
@@ -40,8 +47,8 @@ def least_curtailment(
     most = most[:, rows].reshape(-1, len(hours)) / tree.base_mva
     cut, unit_flow = cp.Variable(most.shape, bounds=[0 * most, most]), setting.unit_flow(rows)
 
-    def change(per_mva: np.ndarray, broken: np.ndarray) -> cp.Expression:
-        element, hour = np.nonzero(broken[:, hours])
+    def change(per_mva: np.ndarray, pairs: np.ndarray) -> cp.Expression:
+        element, hour = np.nonzero(pairs[:, hours])
         slopes = tree.base_mva * (per_mva[:, 1:] - per_mva[:, :1])[element].T
         return by_snapshot(slopes, hour, len(hours)) @ flat(cut)
 

@@ -53,10 +53,10 @@ def resilience(
     require_number("cost_per_kwh", cost_per_kwh)
     require_number("interruptions_a_year", interruptions_a_year)
     n = len(operation.price_per_mwh)
-    share = np.ones(n) if likelihood is None else checked_array("likelihood", likelihood).ravel()
+    share = np.ones(24) if likelihood is None else checked_array("likelihood", likelihood)
     require(
-        len(share) in (24, n) and share.min() >= 0 and share.any(),
-        "likelihood needs a weight, zero or more, for each hour or for each segment and hour.",
+        share.shape in ((24,), (n // 24, 24)) and share.min() >= 0 and share.any(),
+        f"likelihood needs weights of zero or more, in the shape (24,) or ({n // 24}, 24).",
     )
     share = np.resize(share, n)
     deliverable_kwh = operation.storage.discharge_efficiency * cp.sum(operation.stored_kwh, axis=0)

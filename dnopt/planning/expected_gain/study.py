@@ -26,7 +26,7 @@ from dnopt.results.plan import Status, headline
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.solving.benders import Effort, Search, Trial, benders
 from dnopt.solving.master import Investment
-from dnopt.solving.solve import installed
+from dnopt.solving.solve import installed, listed
 
 # The solver's own accuracy.
 _LEAST_GAP = 1e-6
@@ -116,7 +116,7 @@ class ExpectedGain:
                 status = search.status
             if search.status in ("time_limit", "interrupted"):
                 break
-        plan = self._accounts.best_plan(trials, status, started)
+        plan = self._accounts.best_plan(trials, len(grid), status, started)
         if plan.status != "optimal":
             warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
         if not plan.check.within_limits:
@@ -144,7 +144,7 @@ class ExpectedGain:
     def _investment(self, units: Mapping[Hashable, tuple[float, float]] | None) -> Investment:
         setting = self._setting
         sizing = setting.storage.sizing(setting.candidates, setting.outlook.is_peak)
-        constraints = [*sizing.constraints, *self._constraints(sizing)]
+        constraints = [*sizing.constraints, *listed(self._constraints(sizing))]
         if units is not None:
             constraints.append(sizing.units == self._counts(units))
         counts = cp.vec(sizing.units, order="C")

@@ -1,7 +1,8 @@
 """When the network needs upgrades, by AC power flow (Ghasemi Damavandi et al. 2018, section III-E)."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -16,8 +17,8 @@ from dnopt.scenarios._checks import checked_number
 class Upgrade:
     """Due in the first year in which one of `lines` exceeds its ampacity, or the import or export `max_mw`.
 
-    `cost` is in today's money. Each hour of each segment is tried with its highest load and lowest
-    generation, and the other way round; a `confidence` below one takes those quantiles instead.
+    `cost` is in today's money. Each hour of each segment is tried with the highest load and the lowest
+    generation beyond it, and the other way round; a `confidence` below one takes those quantiles.
     """
 
     cost: float
@@ -48,19 +49,30 @@ def checked_upgrades(upgrades: Mapping[str, Upgrade], net: Network) -> dict[str,
 
 def years_due(setting: Setting, upgrades: Mapping[str, Upgrade], storage_mva: np.ndarray) -> np.ndarray:
     """Counted from 0, with storage on its schedule. What is never due gets the length of the horizon."""
-    tree, horizon = setting.tree, setting.outlook.years
-    due, storage = np.full(len(upgrades), horizon), np.tile(setting.at_buses(storage_mva), 2)
-    for year, (load, generation) in enumerate(setting.outlook.growth):
-        flows: dict[float, PowerFlow] = {}
-        for at, one in enumerate(upgrades.values()):
-            if due[at] < horizon:
-                continue
-            if one.confidence not in flows:
-                s_mva = setting.days.extremes(load, generation, one.confidence) + storage
-                flows[one.confidence] = PowerFlow(tree, s_mva / tree.base_mva)
-            flow, rows = flows[one.confidence], tree.net.lines.index.get_indexer(list(one.lines))
+    horizon, due = setting.outlook.years, []
+    for upgrade in upgrades.values():
+        ratings = {line: setting.net.lines.max_i_a[line] for line in upgrade.lines}
+        first = horizon
+        for line, rating in (ratings | ({None: upgrade.max_mw} if upgrade.max_mw else {})).items():
+            peaks = islice(yearly_peaks(setting, line, upgrade.confidence, storage_mva), first)
             # A power flow that fails gives NaN, and so does not hold.
-            holds = (flow.loading_percent[rows] <= 100).all()
-            if not (holds and (np.abs(flow.import_mw) <= (one.max_mw or np.inf)).all()):
-                due[at] = year
-    return due
+            first = next((year for year, peak in enumerate(peaks) if not peak <= rating), first)
+        due.append(first)
+    return np.array(due, dtype=int)
+
+
+def yearly_peaks(
+    setting: Setting, line: Hashable | None, confidence: float, storage_mva: np.ndarray
+) -> Iterator[float]:
+    """A line's current in A, or with None the import or export in MW, at the extremes of what it carries."""
+    tree, days = setting.tree, setting.days
+    carried = np.ones(tree.n_buses, dtype=bool)
+    if line is not None:
+        row = tree.net.lines.index.get_loc(line)
+        carried = tree.topology.path_sum(1.0 * (tree.topology.line == row)) > 0
+    load, generation = days._extremes(carried, confidence)
+    storage = np.tile(setting.at_buses(storage_mva), 2)
+    for more_load, more_generation in setting.outlook.growth:
+        s_mva = days._net(more_load * load, more_generation * generation) + storage
+        flow = PowerFlow(tree, s_mva / tree.base_mva)
+        yield float(np.abs(flow.import_mw if line is None else flow.i_a[row]).max())
