@@ -2,10 +2,12 @@
 
 from dnopt import formulations
 from dnopt.assets.conductors import standard_conductors
+from dnopt.assets.line_choices import LineChoices
 from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
 from dnopt.assets.storage_units import StorageUnits
+from dnopt.assets.units import Battery, Capacitor, Generator, Transformer
 from dnopt.errors import InputError, ResultWarning, SolveError
 from dnopt.formulations._control import Control
 from dnopt.grid.network import Network
@@ -18,23 +20,35 @@ from dnopt.planning.expected_gain import gains
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.study import ExpectedGain
 from dnopt.planning.expected_gain.upgrades import Upgrade
+from dnopt.planning.multi_stage.stages import Stages
+from dnopt.planning.multi_stage.study import MultiStage
 from dnopt.planning.optimal_power_flow import opf
 from dnopt.planning.prices import Prices
 from dnopt.planning.single_block import SingleBlock
+from dnopt.planning.switching.reconfigure import reconfigure
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
+from dnopt.results.stage_plan import StagePlan
 from dnopt.scenarios import DayTypes, Scenarios
+from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.measured_days import MeasuredDays
+from dnopt.scenarios.weather import Weather
 
 __all__ = [
+    "Battery",
+    "Capacitor",
+    "Conditions",
     "Control",
     "DayTypes",
     "Dispatchability",
     "Expansion",
     "ExpectedGain",
     "GainPlan",
+    "Generator",
     "InputError",
+    "LineChoices",
     "MeasuredDays",
+    "MultiStage",
     "Network",
     "NewBuses",
     "Outlook",
@@ -46,9 +60,13 @@ __all__ = [
     "Scenarios",
     "SingleBlock",
     "SolveError",
+    "StagePlan",
+    "Stages",
     "Storage",
     "StorageUnits",
+    "Transformer",
     "Upgrade",
+    "Weather",
     "formulations",
     "from_pandapower",
     "gains",
@@ -56,6 +74,7 @@ __all__ = [
     "load_day_types",
     "opf",
     "power_flow",
+    "reconfigure",
     "standard_conductors",
     "to_pandapower",
 ]

@@ -1,5 +1,8 @@
 """Seeded random feeders for tests."""
 
+from contextlib import suppress
+from itertools import combinations
+
 import numpy as np
 import pandas as pd
 
@@ -98,3 +101,12 @@ def three_cables(scale: float = 1.0) -> dnopt.Network:
     )
     cable = {"r_ohm": 2 / scale, "x_ohm": 1.2 / scale, "b_us": 800 * scale, "max_i_a": 400 * scale}
     return dnopt.Network(buses, pd.DataFrame({"from_bus": [0, 1, 2], "to_bus": [1, 2, 3], **cable}), {0: 1.0})
+
+
+def radial_states(net: dnopt.Network, switchable=None):
+    """Every radial network that switching gives, by trying all sets of as many open lines."""
+    lines = list(net.lines.index if switchable is None else switchable)
+    for opened in combinations(lines, int((~net.lines.closed[lines]).sum())):
+        closed = net.lines.closed.where(~net.lines.index.isin(lines), ~net.lines.index.isin(opened))
+        with suppress(dnopt.InputError):
+            yield dnopt.Network(net.buses, net.lines.assign(closed=closed), net.sources)

@@ -15,7 +15,7 @@ from scipy.optimize import brentq, minimize_scalar
 import dnopt
 from dnopt.formulations import ar_opf, lindistflow, pwl, rectangular, reduced, socp
 
-ALL = ["lindistflow", "pwl", "socp", "ar_opf", "reduced", "rectangular"]
+ALL = ["lindistflow", "pwl", "socp", "ar_opf", "reduced", "rectangular", "linear_ac"]
 
 
 def host_pv(net, formulation, most_mw=10.0, **options):

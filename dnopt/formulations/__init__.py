@@ -3,10 +3,22 @@
 from dnopt.formulations._ar_opf import ar_opf
 from dnopt.formulations._grid import Grid
 from dnopt.formulations._lindistflow import lindistflow
+from dnopt.formulations._linear_ac import dc, linear_ac
 from dnopt.formulations._pwl import pwl
 from dnopt.formulations._rectangular import rectangular
 from dnopt.formulations._reduced import reduced
 from dnopt.formulations._socp import socp
 from dnopt.grid.linear_flow import rectangular_errors
 
-__all__ = ["Grid", "ar_opf", "lindistflow", "pwl", "rectangular", "rectangular_errors", "reduced", "socp"]
+__all__ = [
+    "Grid",
+    "ar_opf",
+    "dc",
+    "lindistflow",
+    "linear_ac",
+    "pwl",
+    "rectangular",
+    "rectangular_errors",
+    "reduced",
+    "socp",
+]

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -49,16 +49,62 @@ class Rerating(Control):
     squared_ratio: Any = None
 
 
+class Choice(NamedTuple):
+    """Zero or one for each line: `variable` in these `rows`, and elsewhere `fixed`."""
+
+    fixed: np.ndarray
+    rows: np.ndarray = np.empty(0, dtype=int)
+    variable: Any = None
+
+    @property
+    def expression(self) -> cp.Expression:
+        if not len(self.rows):
+            return cp.Constant(self.fixed)
+        return self.fixed + selection(self.rows, len(self.fixed)).T @ self.variable
+
+    @property
+    def possible(self) -> np.ndarray:
+        return (self.fixed > 0) | np.isin(np.arange(len(self.fixed)), self.rows)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Circuits(Control):
+    """Which lines are closed, which of those have a second circuit, and a factor on each squared rating."""
+
+    closed: Choice
+    doubled: Choice
+    squared_rating: np.ndarray
+
+    @staticmethod
+    def given(closed: np.ndarray, doubled: np.ndarray | None = None) -> "Circuits":
+        doubled = 0 * closed if doubled is None else doubled
+        return Circuits(
+            [],
+            closed=Choice(1.0 * closed),
+            doubled=Choice(1.0 * doubled),
+            squared_rating=np.ones(len(closed)),
+        )
+
+
 class Withdrawals:
     """A formulation's input in per unit: `fixed` at every bus, and `control` (p above q) at `rows`."""
 
     def __init__(
-        self, net: Network, p_mw: ArrayLike | None, q_mvar: ArrayLike | None, controls: Sequence[Control]
+        self,
+        net: Network,
+        p_mw: ArrayLike | None,
+        q_mvar: ArrayLike | None,
+        controls: Sequence[Control],
+        *,
+        switching: bool = False,
     ) -> None:
         controls = [controls] if isinstance(controls, Control) else list(controls)
         require(
             all(isinstance(one, Control) for one in controls), "controls must be a list of dnopt.Control."
         )
+        circuits = [one for one in controls if isinstance(one, Circuits)]
+        require(len(circuits) <= switching, "lines are switched or built by one control, on linear_ac or dc.")
+        self.circuits = circuits[0] if circuits else None
         self.tree, self.fixed = tree, fixed = per_unit(net, p_mw, q_mvar)
         self.constraints = [constraint for control in controls for constraint in control.constraints]
         for control in controls:

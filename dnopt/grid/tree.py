@@ -40,7 +40,7 @@ class Tree:
         self.shift_degree = topology.path_sum(-direction * of_branch(lines.shift_degree, 0.0))[:, None]
         base_kv = kv * no_load_pu
 
-        z_ohm, half_s = _pi_circuit(lines)
+        z_ohm, half_s = pi_circuit(lines)
         base_ohm = base_kv[to_row] ** 2 / base_mva
         self.z = of_branch(z_ohm / base_ohm, 0.0)[:, None]
         self.r, self.x = self.z.real, self.z.imag
@@ -144,7 +144,7 @@ def _snapshots(net: Network, given: ArrayLike | None, column: str) -> np.ndarray
     return values
 
 
-def _pi_circuit(lines: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+def pi_circuit(lines: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Each line's series impedance in ohms, and the shunt at each of its ends in siemens."""
     z = (lines.r_ohm + 1j * lines.x_ohm).to_numpy()
     y = 1e-6 * (lines.g_us + 1j * lines.b_us).to_numpy()

@@ -59,7 +59,7 @@ def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[in
     require(
         isinstance(fields, dict) and "format" in fields, f"{path} is not a plan: it has no format number."
     )
-    reader = "GainPlan" if fields.get("method") == "expected_gain" else "Plan"
+    reader = {"expected_gain": "GainPlan", "multi_stage": "StagePlan"}.get(str(fields.get("method")), "Plan")
     require(
         "method" not in fields or reader == kind.__name__,
         f"{path} is a plan of the method {fields.get('method')!r}: read it with dnopt.{reader}.load.",

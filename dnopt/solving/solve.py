@@ -1,5 +1,8 @@
 """The one place where a solver is called, and its status judged."""
 
+import math
+import re
+import time
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache
@@ -7,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import cvxpy as cp
+import pyscipopt
 
 from dnopt.errors import InputError, ResultWarning, SolveError, require
 from dnopt.formulations import Grid
@@ -32,22 +36,24 @@ _CLARABEL = {
     "fine": [_clarabel(*way, *goal) for goal in (_FINE, _FAIR) for way in _WAYS],
     "fine, or coarse": _FINE_FIRST + [_clarabel(*way, *_COARSE) for way in _WAYS],
     "fine, or rough": _FINE_FIRST + [_clarabel(*way, *goal) for goal in (_COARSE, _ROUGH) for way in _WAYS],
+    "fair": [_clarabel(*way, *goal) for goal in (_FAIR, _ROUGH) for way in _WAYS],
     "rough": [_clarabel(*way, *_ROUGH) for way in _WAYS],
 }
 _IPOPT_OPTIONS = str(Path(__file__).with_name("ipopt.opt"))
+_SCIP: dict[str, Any] = {"limits/gap": 1e-7, "numerics/feastol": 1e-8, "nlpi/ipopt/optfile": _IPOPT_OPTIONS}
 _ATTEMPTS: dict[str, list[dict[str, Any]]] = {
     cp.ECOS: [{"max_iters": 200}, {"max_iters": 200, "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-7}],
     cp.SCS: [{"eps_abs": eps, "eps_rel": eps, "max_iters": 100_000} for eps in (1e-8, 1e-6)],
     cp.HIGHS: [{"mip_rel_gap": 1e-9}],
-    cp.SCIP: [
-        {"scip_params": {"limits/gap": 1e-7, "numerics/feastol": 1e-8, "nlpi/ipopt/optfile": _IPOPT_OPTIONS}}
-    ],
+    cp.SCIP: [{"scip_params": _SCIP}],
 }
 _NO_HEURISTICS: dict[str, Any] = {"mip_heuristic_effort": 0.0} | {
     f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost", "feasibility_jump")
 }
 _TIME_LIMIT_OPTION = {cp.CLARABEL: "time_limit", cp.HIGHS: "time_limit", cp.SCS: "time_limit_secs"}
 _MOST_ROUNDS = 60
+# Each of CVXPY's warnings about the status comes back as our own error or warning.
+_STATUS_WARNINGS = r"\s*(Solution may be inaccurate|The problem is either infeasible)"
 _EXPLANATIONS = {
     "infeasible": "the problem is infeasible: no operation meets every limit and constraint. Run "
     "dnopt.power_flow to see which limits break, then relax them or give the controls more room.",
@@ -95,6 +101,38 @@ def solve(
     if problem.status in (cp.INFEASIBLE_INACCURATE, cp.UNBOUNDED_INACCURATE):
         explanation += f" {solver} is not sure of this; another solver may tell."
     raise SolveError(explanation, status)
+
+
+def solve_for_bounds(
+    problem: cp.Problem, gap: float, deadline: float, *, heuristics: bool = True
+) -> tuple[bool, float]:
+    """Of a mixed-integer minimum: whether the variables now hold a solution, and a lower bound.
+
+    The bound is infinite if there is no solution at all. `deadline` is a value of `time.time()`.
+    """
+    solver = _default_solver(problem)
+    data, chain, inverse = _compiled(problem, solver, {})
+    if (seconds := min(deadline - time.time(), 1e9)) <= 0:
+        return False, -math.inf
+    if solver == cp.SCIP:
+        limits = {"limits/gap": gap, "limits/time": seconds, "numerics/feastol": 1e-7}
+        options: dict[str, Any] = {"scip_params": _SCIP | limits | ({} if heuristics else _lean_scip())}
+        result = chain.solve_via_data(problem, data, solver_opts=options)
+        status, found, bound = result["scip_status"], "primal" in result, result["model"].getDualbound()
+    else:
+        options = {"mip_rel_gap": gap, "time_limit": seconds} | ({} if heuristics else _NO_HEURISTICS)
+        result = chain.solve_via_data(problem, data, solver_opts=options)
+        status, found = result["model_status"], result["solution"].value_valid
+        bound = result["info"].mip_dual_bound if status in ("kOptimal", "kTimeLimit") else -math.inf
+    if status == "userinterrupt":
+        raise KeyboardInterrupt
+    if status in ("infeasible", "kInfeasible"):
+        return False, math.inf
+    if found:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", _STATUS_WARNINGS)
+            problem.unpack_results(result, chain, inverse)
+    return found, bound + inverse[-1]["offset"]
 
 
 def solve_until_settled(
@@ -146,6 +184,15 @@ def installed(solver: str | None) -> str | None:
 
 
 @cache
+def _lean_scip() -> dict[str, Any]:
+    """For a proof that nothing beats a known solution: heuristics and general cuts only cost time."""
+    useless = [name for name in pyscipopt.Model().getParams() if re.fullmatch("heuristics/.*/freq", name)]
+    useless += [f"separating/{name}/freq" for name in ("aggregation", "gomory", "zerohalf", "rlt")]
+    lean = {"nlp/disable": True, "propagating/obbt/freq": -1, "separating/maxroundsroot": 20}
+    return lean | dict.fromkeys(useless, -1)
+
+
+@cache
 def _installed_solvers() -> list[str]:
     return cp.installed_solvers()
 
@@ -165,20 +212,21 @@ def _time_options(solver: str, options: dict[str, Any], seconds: float | None) -
     return {_TIME_LIMIT_OPTION[solver]: seconds}
 
 
-def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
+def _compiled(problem: cp.Problem, solver: str, options: dict[str, Any]) -> tuple[Any, Any, Any]:
     # The SciPy back end is the quicker for large problems, and the default one for small.
     large = sum(variable.size for variable in problem.variables()) > 100_000
     backend = cp.SCIPY_CANON_BACKEND if large else None
     try:
-        data, chain, inverse = problem.get_problem_data(solver, canon_backend=backend, solver_opts=options)
+        return problem.get_problem_data(solver, canon_backend=backend, solver_opts=options)
     except cp.SolverError as error:
         raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error
+
+
+def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
+    data, chain, inverse = _compiled(problem, solver, options)
     try:
         with warnings.catch_warnings():
-            # Each of CVXPY's warnings about the status comes back as our own error or warning.
-            warnings.filterwarnings(
-                "ignore", r"\s*(Solution may be inaccurate|The problem is either infeasible)"
-            )
+            warnings.filterwarnings("ignore", _STATUS_WARNINGS)
             problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
     except (cp.SolverError, ValueError):  # the latter is CVXPY's answer to a status that it does not know
         return "failed"

@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
-from dnopt.grid.tree import _pi_circuit
+from dnopt.grid.tree import pi_circuit
 from dnopt.io.pandapower.branches import read_branches
 from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled
 
@@ -137,7 +137,7 @@ def _supplied(buses: pd.DataFrame, lines: pd.DataFrame, sources: dict[Hashable, 
 def _stubs_mva(lines: pd.DataFrame, kv: pd.Series) -> pd.Series:
     """What branches that lead to no bus of ours still draw at 1 pu, by the bus that they hang from."""
     lines = lines[lines.at_from != lines.at_to]
-    z_ohm, half_s = _pi_circuit(lines)
+    z_ohm, half_s = pi_circuit(lines)
     to_kv = kv.loc[lines.to_bus].to_numpy() / np.where(lines.at_from, lines.ratio, 1.0)
     mva = np.conj(half_s + half_s / (1 + z_ohm * half_s)) * to_kv**2
     return pd.Series(mva).groupby(np.where(lines.at_from, lines.from_bus, lines.to_bus)).sum()

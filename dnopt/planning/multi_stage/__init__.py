@@ -1,0 +1,1 @@
+"""Generators, storage, capacitors and lines, planned stage by stage (Santos et al.)."""

@@ -1,0 +1,243 @@
+"""The multi-stage study: its inputs, and the ways to plan it."""
+
+import copy
+import time
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import cvxpy as cp
+import joblib
+import numpy as np
+import pandas as pd
+
+from dnopt.assets.line_choices import LineChoices
+from dnopt.assets.units import Asset
+from dnopt.errors import InputError, ResultWarning, SolveError, listing, require, require_number
+from dnopt.grid.network import Network, checked, sealed
+from dnopt.planning.multi_stage.accounts import design_of, stage_plan, unit_table
+from dnopt.planning.multi_stage.decisions import Offer, StageDecision
+from dnopt.planning.multi_stage.moves import Moves
+from dnopt.planning.multi_stage.operation import Block, Physics
+from dnopt.planning.multi_stage.search import StageSearch
+from dnopt.planning.multi_stage.stages import Stages
+from dnopt.planning.multi_stage.whole import Bound, relaxed
+from dnopt.results.check import plain_id
+from dnopt.results.plan import Status, headline
+from dnopt.results.stage_plan import StagePlan
+from dnopt.scenarios._checks import checked_count
+from dnopt.scenarios.conditions import Conditions
+from dnopt.scenarios.fitting import nominal_powers
+from dnopt.solving.benders import Effort
+
+_LEAST_BLOCK = 24
+# Below this many buses × snapshots, starting workers takes longer than they save.
+_WORTH_WORKERS = 5000
+_MOST_TIGHTENINGS, _MOST_REPLANS = 12, 3
+# A limit is narrowed by its breach and this share more.
+_LEAST_MARGIN = 1e-4
+
+
+class MultiStage:
+    """Which of the `assets` and `lines` to build in each stage, and which lines to open, for the least cost.
+
+    `assets` maps your names to `Generator`, `Battery`, `Capacitor` or `Transformer`. `constraints` gets the
+    `StageDecision` and returns linear constraints on it.
+    """
+
+    def __init__(
+        self,
+        net: Network,
+        conditions: Conditions,
+        assets: Mapping[str, Asset],
+        *,
+        lines: LineChoices = LineChoices(),  # noqa: B008
+        stages: Stages = Stages(),  # noqa: B008
+        formulation: Literal["linear_ac", "dc"] = "linear_ac",
+        segments: int = 5,
+        constraints: Callable[[StageDecision], Sequence[cp.Constraint]] = lambda decision: (),
+    ) -> None:
+        net = sealed(checked(net))
+        for name, given, kind in (
+            ("conditions", conditions, Conditions),
+            ("lines", lines, LineChoices),
+            ("stages", stages, Stages),
+        ):
+            require(isinstance(given, kind), f"{name} must be a dnopt.{kind.__name__}.")
+        require(
+            isinstance(assets, Mapping)
+            and all(isinstance(key, str) and isinstance(one, Asset) for key, one in assets.items()),
+            'assets must map names to units: {"wind": dnopt.Generator(...)}.',
+        )
+        require(formulation in ("linear_ac", "dc"), 'formulation must be "linear_ac" or "dc".')
+        require(callable(constraints), "constraints must be a function: constraints=lambda decision: [...].")
+        for asset in assets.values():
+            asset.operation([0], np.ones(1), conditions)  # fails now, not in the search
+        nominal = nominal_powers(net.buses, has_pv="solar" in conditions.profiles)
+        self._load = (nominal.load_mw + 1j * nominal.load_mvar) * conditions["load"]
+        require(self._load.real.any(), "the network has no load.")
+        sun = conditions["solar"] if "solar" in conditions.profiles else 0 * conditions["load"]
+        self._existing = nominal.firm_mw + 1j * nominal.firm_mvar - nominal.pv_mw * sun
+        self._conditions, self._offer = conditions, Offer(net, assets, lines, stages, constraints)
+        self._physics = Physics(
+            net, np.ones(len(net.lines)), formulation == "linear_ac", checked_count("segments", segments)
+        )
+        self._relaxation: Bound | None = None
+
+    def plan(
+        self,
+        *,
+        start: StagePlan | None = None,
+        approach: Literal["relax_and_fix", "direct", "operate"] = "relax_and_fix",
+        tighten: bool = False,
+        gap: float = 0.01,
+        time_limit_s: float | None = 900.0,
+        workers: int | None = None,
+        progress: bool = True,
+    ) -> StagePlan:
+        """The best plan found, with a true gap. It is never worse than `start`, a plan that this study allows.
+
+        "direct" hands the whole problem to HiGHS, and "operate" only runs `start`. With `tighten`, the limits
+        that the AC power flow finds broken are narrowed and the plan is made again, until it holds.
+        """
+        started = time.time()
+        require(
+            approach in ("relax_and_fix", "direct", "operate"),
+            'approach must be "relax_and_fix", "direct" or "operate".',
+        )
+        require(not tighten or self._physics.reactive, 'dc has no voltages to tighten: use "linear_ac".')
+        if workers is None:
+            workers = joblib.cpu_count() if self._load.size * len(self._offer.stages) >= _WORTH_WORKERS else 1
+        effort = Effort.of(gap, time_limit_s, checked_count("workers", workers), progress)
+        plan = self._planned(start, approach, effort, started)
+        if tighten and not plan.check.within_limits:
+            plan = self._tightened(plan, approach, effort, started)
+        if plan.status != "optimal":
+            warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
+        if not plan.check.within_limits:
+            remedy = (
+                ""
+                if tighten or not self._physics.reactive
+                else " plan(start=this_plan, tighten=True) mends that."
+            )
+            warnings.warn(
+                f"the AC power flow does not confirm this plan: {plan.check}.{remedy}",
+                ResultWarning,
+                stacklevel=2,
+            )
+        return plan
+
+    def relaxed(self) -> pd.DataFrame:
+        """The units of each `asset`, `bus` and `stage` if fractions are allowed, with no line switched."""
+        design = self._relaxed(np.inf).design
+        assert design
+        return unit_table(self._offer, design.units)
+
+    def screened(self, thresholds: Mapping[str, float]) -> "MultiStage":
+        """The study with just the buses at which `relaxed` ends with so many units of an asset (section 6.3)."""
+        offer = self._offer
+        if unknown := [repr(name) for name in thresholds if name not in offer.assets]:
+            raise InputError(f"thresholds names {listing('asset', unknown)}, which the study lacks.")
+        assets, last = dict(offer.assets), self.relaxed().groupby(["asset", "bus"], sort=False).units.last()
+        for name, threshold in thresholds.items():
+            require_number(f"the threshold of {name}", threshold)
+            assets[name] = replace(
+                assets[name],
+                buses=[bus for bus in offer.buses[name] if last[name, plain_id(bus)] >= threshold],
+            )
+        return self._with(_offer=Offer(offer.net, assets, offer.lines, offer.stages, offer.constraints))
+
+    def _relaxed(self, deadline: float) -> Bound:
+        self._relaxation = self._relaxation or relaxed(self._blocks(), False, deadline)
+        return self._relaxation
+
+    def _with(self, **changes: Any) -> "MultiStage":
+        study = copy.copy(self)
+        vars(study).update(changes, _relaxation=None)
+        return study
+
+    def _blocks(self) -> list[Block]:
+        blocks, parts = [], self._conditions._split(_LEAST_BLOCK)
+        for stage, growth in enumerate(self._offer.stages.load_growth):
+            s_mva = np.split(
+                (1 + growth) * self._load + self._existing,
+                np.cumsum([len(one) for one in parts])[:-1],
+                axis=1,
+            )
+            blocks += [
+                Block(self._offer, self._physics, stage, *pair) for pair in zip(parts, s_mva, strict=True)
+            ]
+        return blocks
+
+    def _planned(self, start: StagePlan | None, approach: str, effort: Effort, started: float) -> StagePlan:
+        blocks = self._blocks()
+        moves, search = Moves(blocks, np.inf), StageSearch(blocks, effort, self._relaxed)
+        try:
+            design = moves.least()
+        except SolveError as error:
+            raise SolveError(
+                "no investment meets your constraints and budget. Relax one.", error.status
+            ) from error
+        if start is not None:
+            require(isinstance(start, StagePlan), "start must be a plan of a MultiStage study.")
+            require(
+                moves.allows(design := design_of(self._offer, start)),
+                "this study does not allow the plan to start from.",
+            )
+        status = search.run(design, approach if moves.has_choices else "operate")
+        return stage_plan(blocks, search, status, time.time() - started)
+
+    def _tightened(self, plan: StagePlan, approach: str, effort: Effort, started: float) -> StagePlan:
+        """Narrower limits only raise the cost, so the bound of the last search holds for them too."""
+        study = self
+        for replans_left in reversed(range(_MOST_REPLANS + 1)):
+            searched = plan
+            for _ in range(_MOST_TIGHTENINGS):
+                if plan.check.within_limits or not plan.check.converged:
+                    break
+                study = study._with(_physics=_narrowed(study._physics, plan))
+                plan = study._planned(plan, "operate", effort._replace(progress=False), started)
+            if (
+                plan is searched
+                or not replans_left
+                or time.time() > effort.deadline
+                or searched.status == "interrupted"
+            ):
+                break
+            plan = study._planned(plan, approach, effort, started)
+        gap = max(plan.objective - searched.lower_bound, 0) / (abs(plan.objective) or 1.0)
+        short: Status = "stalled" if searched.status == "optimal" else searched.status
+        status: Status = "optimal" if gap <= effort.gap else short
+        notes = (
+            *searched.notes,
+            "The limits were narrowed until the AC power flow held; the gap is for the narrower ones.",
+        )
+        return replace(
+            plan,
+            gap=gap,
+            lower_bound=searched.lower_bound,
+            status=status,
+            notes=notes,
+            history=searched.history,
+        )
+
+
+def _narrowed(physics: Physics, plan: StagePlan) -> Physics:
+    net, squared_rating = physics.net.copy(), physics.squared_rating.copy()
+    buses, lines = (
+        {plain_id(one): at for at, one in enumerate(table.index)} for table in (net.buses, net.lines)
+    )
+    for broken in plan.check.violations:
+        margin = abs(broken.value / broken.allowed - 1) + _LEAST_MARGIN
+        if broken.limit == "max_i_a":
+            row = lines[broken.element]
+            squared_rating[row] = min(squared_rating[row], 1) / (1 + margin) ** 2
+            continue
+        # From the model's own worst voltage, which need not be at its limit.
+        row = buses[broken.element]
+        modelled, sign = plan.model_vm_pu[:, row], 1 if broken.limit == "vmin_pu" else -1
+        net.buses.iloc[row, net.buses.columns.get_loc(broken.limit)] = (
+            sign * (sign * modelled).min() + sign * margin
+        )
+    return physics._replace(net=sealed(net), squared_rating=squared_rating)

@@ -1,0 +1,101 @@
+"""All stages and days in one problem: relaxed, for a bound and a guide, or with whole numbers."""
+
+import time
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from dnopt.assets.units import Battery
+from dnopt.planning.multi_stage.decisions import Decision, Design
+from dnopt.planning.multi_stage.operation import Block, BlockModel
+from dnopt.solving.solve import solve, solve_for_bounds
+
+# The accuracy of a "rough" solve.
+_ROUGH = 1e-4
+
+
+class Bound(NamedTuple):
+    """`slope` is that in the totals, if they were fixed."""
+
+    lower: float
+    design: Design | None
+    slope: np.ndarray | None = None
+
+
+def pooled(
+    blocks: Sequence[Block], cuts: Sequence[Bound], gap: float, deadline: float, near: Design | None = None
+) -> Bound:
+    """Without the network, but with a whole total of each asset, and no cheaper than the `cuts` allow.
+
+    With `near`, the totals are its own, rounded up or down; that gives no bound.
+    """
+    offer = blocks[0].offer
+    decision = offer.decision(whole=False)
+    cost, constraints, money = _joined(
+        blocks, decision, [BlockModel(one, decision.units[one.stage], None) for one in blocks]
+    )
+    total, counts = cp.Variable(), cp.Variable((len(offer.stages), offer.totals.shape[1]), integer=True)
+    constraints += [total >= cost, counts == decision.units @ offer.totals]
+    for lower, design, slope in cuts:
+        assert design
+        step = 0 if slope is None else cp.sum(cp.multiply(slope, counts - design.units @ offer.totals))
+        constraints.append(total >= (lower + step) / money)
+    if near:
+        constraints.append(cp.abs(counts - near.units @ offer.totals) <= 1 - _ROUGH)
+    found, lower = solve_for_bounds(
+        cp.Problem(cp.Minimize(total), constraints), gap, deadline, heuristics=False
+    )
+    return Bound(money * lower, decision.fractions() if found else None)
+
+
+def relaxed(blocks: Sequence[Block], switching: bool, deadline: float, like: Design | None = None) -> Bound:
+    """With fractions of units and lines, and with the totals of `like`."""
+    offer = blocks[0].offer
+    decision = offer.decision(whole=False, switching=switching)
+    models = [
+        BlockModel(one, decision.units[one.stage], decision.lines[one.stage], guarded=False) for one in blocks
+    ]
+    cost, constraints, money = _joined(blocks, decision, models)
+    ties = [decision.units @ offer.totals == (like.units @ offer.totals).round()] if like else []
+    seconds = max(deadline - time.time(), 1e-3) if np.isfinite(deadline) else None
+    value = money * solve(
+        cp.Problem(cp.Minimize(cost), constraints + ties), accuracy="rough", time_limit_s=seconds
+    )
+    return Bound(
+        value - _ROUGH * abs(value), decision.fractions(), -money * ties[0].dual_value if ties else None
+    )
+
+
+def direct(blocks: Sequence[Block], gap: float, deadline: float, exclusive: bool) -> Bound:
+    """The papers' mixed-integer problem. Unless `exclusive`, a battery may charge and discharge at once."""
+    offer = blocks[0].offer
+    decision, models = offer.decision(), []
+    for block in blocks:
+        charges = {
+            name: cp.Variable((len(offer.buses[name]), len(block.conditions)), boolean=True)
+            for name, asset in offer.assets.items()
+            if exclusive and isinstance(asset, Battery) and offer.buses[name]
+        }
+        models.append(
+            BlockModel(block, decision.units[block.stage], decision.lines[block.stage], charges=charges)
+        )
+    cost, constraints, money = _joined(blocks, decision, models)
+    total = cp.Variable()  # the solver's gap would leave out the cost's constant part
+    found, lower = solve_for_bounds(
+        cp.Problem(cp.Minimize(total), [*constraints, total >= cost]), gap, deadline
+    )
+    return Bound(money * lower, decision.design() if found else None)
+
+
+def _joined(
+    blocks: Sequence[Block], decision: Decision, models: Sequence[BlockModel]
+) -> tuple[cp.Expression, list[cp.Constraint], float]:
+    """The cost, the constraints, and what one unit of that cost is worth."""
+    money = float(np.mean([block.money for block in blocks]))
+    constraints = [
+        *decision.constraints,
+        *(constraint for model in models for constraint in model.constraints),
+    ]
+    return (decision.cost + sum(model.cost for model in models)) / money, constraints, money

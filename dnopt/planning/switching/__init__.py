@@ -1,0 +1,1 @@
+"""Choosing which lines are open."""
