@@ -126,7 +126,7 @@ def test_a_battery_moves_energy_at_its_efficiency_to_the_dear_hours():
 
 @pytest.mark.parametrize("few", [True, False])
 def test_a_battery_does_not_burn_a_surplus_by_charging_and_discharging_at_once(monkeypatch, few):
-    # A plant that must run has 0.1 MW too much all day. Doing both at once, a lossy battery could take it all.
+    # A plant that must run has 0.1 MW too much all day. Doing both at once, a battery could take it all.
     monkeypatch.setattr("dnopt.planning.multi_stage.operation._MOST_BOOLEANS", 100 * few)
     net = feeder(0)
     net.buses["load_mw"], net.buses["firm_mw"], net.buses["q_mvar"] = [0, 1, 0, 0], [0, 0, -1.1, 0], 0.0

@@ -26,7 +26,7 @@ class UnitControl(Control):
 
 @dataclass(frozen=True, kw_only=True)
 class Asset(ABC):
-    """`cost` is that of one unit, and a year's maintenance a share of it. By default any bus may have units."""
+    """`cost` is that of one unit, and a year's maintenance a share of it. By default any bus may have one."""
 
     cost: float
     life_years: float
@@ -52,7 +52,7 @@ class Asset(ABC):
 
     @abstractmethod
     def operation(self, buses: Sequence[Hashable], units: Any, conditions: Conditions) -> UnitControl:
-        """So many `units` at each of `buses`, as numbers or a CVXPY vector, in the snapshots of `conditions`."""
+        """So many `units` at each of `buses`, as numbers or a CVXPY vector, through the `conditions`."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +130,7 @@ class BatteryControl(UnitControl):
 
 @dataclass(frozen=True, kw_only=True)
 class Battery(Asset):
-    """`efficiency` holds for each way, and `cost_per_mwh` is on what is discharged. A day ends as it began."""
+    """`efficiency` holds for each way, and `cost_per_mwh` is on discharging. A day ends as it began."""
 
     cost: float = 1e6
     life_years: float = 15.0

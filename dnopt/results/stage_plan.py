@@ -25,7 +25,7 @@ LINE_COLUMNS = ["line", "from_bus", "to_bus", "stage", "closed", "built"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StagePlan:
-    """`units` has what stands in each stage, counted from 1. `lines` has those that are or were open, or built.
+    """`units` has what stands in each stage, counted from 1. `lines` has the open, tie and built ones.
 
     `costs` has what each stage has `spent`, and the present value of each term without its weight; the last
     stage's includes all later years. `objective` is their weighted sum, and no plan's is below `lower_bound`.

@@ -47,7 +47,7 @@ class Conditions:
 
     @staticmethod
     def of_snapshots(table: pd.DataFrame, n: int, *, seed: int = 0) -> "Conditions":
-        """`n` of the table's rows, each as a day of one hour. They have no order, so storage cannot use them."""
+        """`n` of the table's rows, each as a day of one hour. They have no order, which storage needs."""
         profiles = {name: checked_array(name, values)[:, None] for name, values in _columns(table).items()}
         kept, share = _representatives(profiles, n, seed)
         return Conditions(kept, 8760 * share)

@@ -43,7 +43,7 @@ class Weather:
         require(self.cut_in < self.rated <= self.cut_out, "wind speeds need cut_in < rated ≤ cut_out.")
 
     def draw(self, load: pd.Series, seed: int = 0) -> pd.DataFrame:
-        """`wind_m_per_s` and `sun_w_per_m2`, with the correlations asked for, and the outputs `wind` and `solar`."""
+        """The correlated `wind_m_per_s` and `sun_w_per_m2`, and the outputs `wind` and `solar`."""
         require(isinstance(load, pd.Series), "load must be a pandas Series.")
         demand = checked_array("load", load)
         require(len(demand) > 10 and np.ptp(demand), "load needs more than ten values, and must vary.")

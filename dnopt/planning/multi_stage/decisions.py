@@ -29,7 +29,7 @@ class Design(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class StageDecision:
-    """In plain CVXPY: `units[name]` is (stage, that asset's `buses[name]`), and counts all that stand by then.
+    """In plain CVXPY: `units[name]` is (stage, that asset's `buses[name]`), and counts all that stand.
 
     `closed` and `built` are (stage, line). `spent` is what each stage pays for new units and lines.
     """

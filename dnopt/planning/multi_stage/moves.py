@@ -49,7 +49,7 @@ class Moves:
     def spread(self, design: Design) -> Design:
         """The same totals, shared out like the load."""
         offer, units = self._offer, design.units.copy()
-        load = sum(np.abs(block.s_mva).sum(axis=1) for block in self._blocks) + 1e-9
+        load = np.abs(np.hstack([block.s_mva for block in self._blocks])).sum(axis=1) + 1e-9
         for name, slots in offer.slots.items():
             share = load[offer.net.buses.index.get_indexer(offer.buses[name])]
             units[:, slots] = np.outer(units[:, slots].sum(axis=1), share / share.sum())

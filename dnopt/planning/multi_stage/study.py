@@ -96,7 +96,7 @@ class MultiStage:
         workers: int | None = None,
         progress: bool = True,
     ) -> StagePlan:
-        """The best plan found, with a true gap. It is never worse than `start`, a plan that this study allows.
+        """The best plan found, with a true gap. It is never worse than a `start` that this study allows.
 
         "direct" hands the whole problem to HiGHS, and "operate" only runs `start`. With `tighten`, the limits
         that the AC power flow finds broken are narrowed and the plan is made again, until it holds.
@@ -135,7 +135,7 @@ class MultiStage:
         return unit_table(self._offer, design.units)
 
     def screened(self, thresholds: Mapping[str, float]) -> "MultiStage":
-        """The study with just the buses at which `relaxed` ends with so many units of an asset (section 6.3)."""
+        """The study with just the buses where `relaxed` ends with so many units (section 6.3)."""
         offer = self._offer
         if unknown := [repr(name) for name in thresholds if name not in offer.assets]:
             raise InputError(f"thresholds names {listing('asset', unknown)}, which the study lacks.")

@@ -66,8 +66,8 @@ def reconfigure(
 ) -> Reconfiguration:
     """One radial switch state for all snapshots, with the least mean loss within the limits.
 
-    A search on the AC power flow finds it, and the time that is left goes to proving `gap`; with `gap=1` there
-    is no proof. If no state is found that holds the limits, it warns and returns the least loss regardless.
+    A search on the AC power flow finds it, and the time that is left goes to proving `gap`; with `gap=1`
+    there is none. If no state is found that holds the limits, it warns and returns the least loss.
     `weights` are those of the snapshots. By default all lines but transformers are `switchable`.
     """
     started, net = time.time(), checked(net)
