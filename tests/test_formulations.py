@@ -281,6 +281,14 @@ def test_reduced_is_not_fooled_into_infeasibility_by_where_it_starts(stale):
     assert result.objective == pytest.approx(least, rel=5e-3)
 
 
+@pytest.mark.parametrize(("beyond", "settles"), [(3e-6, True), (3e-4, False)])
+def test_reduced_settles_when_only_the_solvers_last_digits_break_a_limit(beyond, settles):
+    pv = cp.Variable()
+    net = one_line(r_ohm=4e-6, x_ohm=0.0, p_mw=0.0, q_mvar=0.0, max_i_a=100.0)
+    pv.value = np.sqrt(3) * 2 * (1 + beyond)
+    assert reduced(net, None, None, [dnopt.Control([1], -pv)]).refresh(1e-4) == settles
+
+
 def test_a_cost_that_falls_with_losses_is_refused_by_reduced():
     with pytest.raises(dnopt.InputError, match="must rise with losses"):
         dnopt.opf(

@@ -17,6 +17,8 @@ from dnopt.grid.power_flow import PowerFlow, series_current
 
 # In the units of `Envelope.excess`.
 _NEAR, _BROKEN, _OVERSHOOT = -0.02, 1e-6, 1.0
+# What a solver's last digits may leave of a breach, once the squared step in voltage is as small as this.
+_INEXACT, _AT_REST = 5e-5, 1e-12
 # The curvature is trusted to this share at best, even where its error happens to cancel.
 _CURVATURE_ERROR = 0.01
 _MOST_HALVINGS = 60
@@ -78,7 +80,8 @@ class _Reduced(Grid):
         allowed = tolerance * (loss + 1e-6 * self._tree.base_mva).sum()
         voltage_error = np.abs(self._flow._voltage - self._before._voltage).max() ** 2
         close = error <= allowed and voltage_error <= max(tolerance / 30, min(tolerance, 1e-6))
-        if arrived.all() and close and self._worst_excess.max() <= _BROKEN:
+        holds = self._worst_excess.max() <= (_INEXACT if voltage_error <= _AT_REST else _BROKEN)
+        if arrived.all() and close and holds:
             self.loss_mw = self.loss_mw + (loss - self._claimed_loss)
             return True
         # The curvature that this step met is the best guess for the next. Near voltage collapse it is
