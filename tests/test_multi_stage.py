@@ -1,5 +1,6 @@
 """Planning in stages, against brute force, pandapower and arithmetic by hand."""
 
+import warnings
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -126,18 +127,72 @@ def test_a_battery_moves_energy_at_its_efficiency_to_the_dear_hours():
 
 @pytest.mark.parametrize("few", [True, False])
 def test_a_battery_does_not_burn_a_surplus_by_charging_and_discharging_at_once(monkeypatch, few):
-    # A plant that must run has 0.1 MW too much all day. Doing both at once, a battery could take it all.
+    # The load needs the generator's reactive power, which comes with more active power than can be used.
     monkeypatch.setattr("dnopt.planning.multi_stage.operation._MOST_BOOLEANS", 100 * few)
-    net = feeder(0)
-    net.buses["load_mw"], net.buses["firm_mw"], net.buses["q_mvar"] = [0, 1, 0, 0], [0, 0, -1.1, 0], 0.0
+    buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 1.0], "q_mvar": [0, 2.2], "vmin_pu": 0.99})
+    net = dnopt.Network(
+        buses, pd.DataFrame([{"from_bus": 0, "to_bus": 1, "r_ohm": 0, "x_ohm": 4.0}]), {0: 1.0}
+    )
     flat = dnopt.Conditions({"load": [[1.0, 1.0]], "price_per_mwh": [[100, 100]]}, [365], 12)
-    lossy = replace(STORE, cost=0, efficiency=0.5, unit_mwh=1.2)
-    forced = {"constraints": lambda one: one.units["store"] == 1}
-    plan = study({"store": lossy}, net, flat, **forced).plan(approach="direct" if few else "operate", **EXACT)
+    assets = {
+        "store": dnopt.Battery(cost=0, efficiency=0.5, unit_mwh=1.2, max_units=1),
+        "plant": dnopt.Generator(
+            profile=None, cost=0, unit_mw=3, power_factor=0.5**0.5, absorbs=False, max_units=1
+        ),
+    }
+    one = study(assets, net, flat, constraints=lambda one: [units == 1 for units in one.units.values()])
+    with warnings.catch_warnings(action="ignore", category=dnopt.ResultWarning):
+        plan = one.plan(approach="direct" if few else "operate", **EXACT)
     charging, discharging = np.sort(plan.asset_mw["store"][0])[::-1]
     assert 0.5 * charging == pytest.approx(-discharging / 0.5, abs=1e-5)
     assert plan.energy.unserved_mwh[0] > 100
-    assert not few or (charging == pytest.approx(0.1, abs=1e-4) and plan.status == "optimal")
+    assert not few or plan.status == "optimal"
+
+
+def test_existing_generation_is_spilled_or_stored_and_not_burnt_in_the_lines():
+    net = feeder()
+    net.buses["load_mw"], net.buses["pv_mw"] = net.buses.p_mw, [0, 0, 0, 4.0]
+    sunny = dnopt.Conditions(DAY.profiles | {"pv": [[1.0, 0, 0]]}, DAY.days, DAY.step_h)
+    plan = study({"store": replace(STORE, unit_mwh=7.2)}, net, sunny).plan(**EXACT)
+    assert plan.asset_mw["store"][0, 0] == pytest.approx(1, abs=1e-4)
+    assert plan.p_mw[0, :, 0].sum() == pytest.approx(0, abs=0.03)
+    assert (plan.energy.load_mwh[0], plan.energy.unserved_mwh[0]) == pytest.approx((2920 * 4.4, 0), abs=1e-2)
+
+
+def test_unrated_lines_that_can_be_switched_carry_a_large_export():
+    net, lines = feeder(0.5), dnopt.LineChoices(switchable=range(4))
+    net.buses[["p_mw", "q_mvar"]] /= 7
+    options = {"stages": replace(ONE, max_export_mw=None)}
+    wind = {"wind": replace(WIND, cost=4e6, max_units=12, buses=[3])}
+    fixed, free = (
+        study(wind, net, **options, **more).plan(approach="direct", **EXACT)
+        for more in ({}, {"lines": lines})
+    )
+    assert list(free.units.units) == [12] and free.lower_bound <= free.objective <= fixed.objective
+    assert free.energy.model_loss_mwh[0] == pytest.approx(free.energy.loss_mwh[0], rel=0.2)
+
+
+def test_a_study_in_which_doing_nothing_is_infeasible_is_planned():
+    net, nothing_yet = feeder(), replace(ONE, max_import_mw=0)
+    net.lines["g_us"] = 5.0
+    plan = study({"new": dnopt.Transformer(cost=1e5, unit_mw=3)}, net, stages=nothing_yet).plan(**EXACT)
+    assert plan.status == "optimal" and list(plan.units.units) == [1]
+    with pytest.raises(dnopt.SolveError, match="no plan was found that holds the limits"):
+        study({}, net, stages=nothing_yet).plan(**EXACT)
+
+
+def test_operating_a_plan_proves_nothing_of_the_others():
+    plan = study({"wind": WIND}).plan(approach="operate", **EXACT)
+    assert plan.units.empty and plan.gap == np.inf
+
+
+def test_a_constraint_may_have_whole_numbers_of_its_own():
+    def one_site(decision):
+        used = cp.Variable(2, boolean=True)
+        return [decision.units["wind"][-1] <= used, cp.sum(used) <= 1]
+
+    plan = study({"wind": replace(WIND, cost=1e6)}, constraints=one_site).plan(**EXACT)
+    assert plan.status == "optimal" and len(plan.units) == 1
 
 
 def test_a_transformer_is_bought_when_the_import_outgrows_its_limit():

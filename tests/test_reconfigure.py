@@ -71,6 +71,16 @@ def test_the_proof_alone_equals_brute_force(without_search, seed, plain):
     assert best.gap <= 1e-3
 
 
+def test_the_proof_holds_behind_a_reactance_without_resistance(without_search):
+    buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 0, 1, 1, 2.0]})
+    lines = pd.DataFrame(
+        {"from_bus": [0, 1, 2, 3, 4], "to_bus": [1, 2, 3, 4, 1], "closed": [True] * 4 + [False]}
+    )
+    net = dnopt.Network(buses, lines.assign(r_ohm=[0] + [0.5] * 4, x_ohm=[4] + [0.3] * 4), {0: 1.0})
+    least = min(dnopt.power_flow(one).loss_mw[0] for one in radial_states(net))
+    assert dnopt.reconfigure(net, time_limit_s=600).loss_mw == pytest.approx(least)
+
+
 def test_the_bound_from_merged_snapshots_is_below_the_optimum(monkeypatch):
     monkeypatch.setattr("dnopt.planning.switching.reconfigure._MOST_LINE_SNAPSHOTS", 20)
     net, shape = meshed(0, plain=True), np.linspace(0.4, 1.2, 30)

@@ -69,11 +69,15 @@ class Choice(NamedTuple):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Circuits(Control):
-    """Which lines are closed, which of those have a second circuit, and a factor on each squared rating."""
+    """Which lines are closed, which of those have a second circuit, and a factor on each squared rating.
+
+    `largest_mva` is the most that an unrated line is expected to carry, if that is known.
+    """
 
     closed: Choice
     doubled: Choice
     squared_rating: np.ndarray
+    largest_mva: float | None = None
 
     @staticmethod
     def given(closed: np.ndarray, doubled: np.ndarray | None = None) -> "Circuits":

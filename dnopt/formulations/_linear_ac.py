@@ -18,7 +18,7 @@ from dnopt.grid.tree import Tree
 
 # Where the last chord of an unrated line ends, in multiples of the feeder's nominal load.
 _UNRATED = 2.0
-# What an unrated line that can be switched may carry, in multiples of its last corner.
+# What an unrated line may carry where it needs a bound, in multiples of its last corner.
 _UNRATED_ROOM = 3.0
 
 
@@ -84,14 +84,16 @@ class LinearAc(Grid):
         rated = np.isfinite(mesh.i_max[lines, 0])
         last = np.where(rated, mesh.i_max[lines, 0], _UNRATED * nominal)
         first = np.minimum(last, nominal) / segments**2
-        self._corners = np.vstack([0 * last, np.geomspace(last, first, segments)[::-1]])
-        self._most = np.where(rated, last, _UNRATED_ROOM * last)
+        corners = [0 * last, *np.geomspace(last, first, segments)[::-1]]
+        while (corners[-1][~rated] < (circuits.largest_mva or 0) / mesh.base_mva).any():
+            corners.append(_UNRATED * corners[-1])
+        self._corners, self._most = corners, np.where(rated, last, _UNRATED_ROOM * corners[-1])
         self.constraints = list(withdrawals.constraints)
 
         parts = [(withdrawals.p, np.real), (withdrawals.q, np.imag)][: 1 + reactive]
         powers = [cp.Variable((len(lines), self._n)) for _ in parts]
         squared = sum(self._square(power) for power in powers)
-        self._limit(squared, rated | np.isin(lines, circuits.closed.rows))
+        self._limit(squared, rated | np.isin(lines, circuits.closed.rows) | bool(circuits.largest_mva))
         taken = [withdrawn + self._each(self._shunts(part)) for withdrawn, part in parts]
         losses = [scaled(part(mesh.z[lines]), squared) for _, part in parts]
         self._flows = [self._balanced(*one) for one in zip(powers, taken, losses, strict=True)]

@@ -21,6 +21,9 @@ from dnopt.results.check import ac_check, plain_id, worst_of
 from dnopt.results.plan import Status
 from dnopt.results.stage_plan import LINE_COLUMNS, UNIT_COLUMNS, StagePlan
 
+# Of all that is withdrawn and generated.
+_EXPORT_TOLERANCE = 0.02
+
 
 def unit_table(offer: Offer, units: np.ndarray) -> pd.DataFrame:
     slots = [(name, plain_id(bus)) for name, buses in offer.buses.items() for bus in buses]
@@ -77,10 +80,13 @@ def stage_plan(blocks: Sequence[Block], search: StageSearch, status: Status, sec
     stacked: dict[Any, np.ndarray] = {name: np.array([one[name] for one in arrays]) for name in arrays[0]}
     asset_mw = {name: stacked.pop(("asset", name)) for name in offer.assets}
     hours = np.concatenate([block.conditions.hours for block in blocks if not block.stage])
-    demand_mw = stacked["p_mw"].sum(axis=1) - sum(asset_mw.values())
+    load_mwh = np.bincount(
+        [one.stage for one in blocks],
+        [one.load_mva.real.sum(axis=0) @ one.conditions.hours for one in blocks],
+    )
     energy = {
         "stage": np.arange(1, len(stages) + 1),
-        "served_mwh": demand_mw @ hours,
+        "load_mwh": load_mwh,
         "unserved_mwh": stacked["unserved_mw"].sum(axis=1) @ hours,
         "import_mwh": (stacked["p_mw"].sum(axis=1) + stacked["loss_mw"]) @ hours,
         "loss_mwh": stacked["loss_mw"] @ hours,
@@ -109,6 +115,15 @@ def stage_plan(blocks: Sequence[Block], search: StageSearch, status: Status, sec
         asset_mw=asset_mw,
         **stacked,
     )
+
+
+def beyond_exchange_limits(plan: StagePlan, offer: Offer) -> str:
+    """A warning if the AC power flow exports clearly too much, which the model's losses hid."""
+    most, import_mw = offer.stages.max_export_mw, plan.p_mw.sum(axis=1) + plan.loss_mw
+    allowed = np.inf if most is None else most * len(offer.net.sources)
+    if not -import_mw.min() > allowed + _EXPORT_TOLERANCE * np.abs(plan.p_mw).sum(axis=1).max():
+        return ""
+    return f"in AC this plan exports up to {-import_mw.min():.3g} MW, above the limit of {allowed:g} MW."
 
 
 def _line_table(offer: Offer, design: Design) -> pd.DataFrame:

@@ -149,7 +149,8 @@ class Offer:
         if stages.budget is not None:
             scale = stages._each("budget").max() or 1.0
             constraints.append(spent / scale <= stages._each("budget") / scale)
-        by_name = {name: units[:, slots] for name, slots in self.slots.items() if self.buses[name]}
+        none = cp.Constant(np.zeros((len(stages), 1)))
+        by_name = {name: units[:, slots] if self.buses[name] else none for name, slots in self.slots.items()}
         constraints += listed(self.constraints(StageDecision(self.buses, by_name, closed, built, spent)))
         return Decision(units, lines, closed, built, self.weighted_cost(units, built), constraints)
 

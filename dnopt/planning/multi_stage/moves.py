@@ -98,8 +98,9 @@ class Moves:
     def switches(self, best: Design, operated: Sequence[Operated]) -> Design | None:
         """For each stage, what the AC power flow finds best for the present dispatch without its shedding."""
         offer, closed = self._offer, best.closed.copy()
+        wanted = [one.s_mva + one.unserved_mva for one in operated] or [one.s_mva for one in self._blocks]
         for stage in range(len(offer.stages)):
-            ours = [pair for pair in zip(self._blocks, operated, strict=True) if pair[0].stage == stage]
+            ours = [pair for pair in zip(self._blocks, wanted, strict=True) if pair[0].stage == stage]
             closed[stage] = self._search(best, ours).best(closed[stage], closed[max(stage - 1, 0)]).closed
         kept = best.built & offer.was_closed
         return self._best(
@@ -108,10 +109,10 @@ class Moves:
             *self._same(best._replace(closed=closed), "units", "closed"),
         )
 
-    def _search(self, best: Design, pairs: Sequence[tuple[Block, Operated]]) -> SwitchSearch:
+    def _search(self, best: Design, pairs: Sequence[tuple[Block, np.ndarray]]) -> SwitchSearch:
         offer, (block, _) = self._offer, pairs[0]
         stages, reactive = offer.stages, block.physics.reactive
-        s = np.hstack([one.s_mva + one.unserved_mva for _, one in pairs])
+        s = np.hstack([wanted for _, wanted in pairs])
         hours = np.concatenate([one.conditions.hours for one, _ in pairs])
         worth = np.concatenate([one.conditions.hours * one.price for one, _ in pairs])
         net = switched(

@@ -32,6 +32,7 @@ class Physics(NamedTuple):
     squared_rating: np.ndarray
     reactive: bool
     segments: int
+    largest_mva: float
 
 
 class Operated(NamedTuple):
@@ -55,13 +56,18 @@ class Priced(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """`s_mva` is the withdrawal (bus, snapshot) before any unit acts."""
+    """`load_mva` and `existing_mva`, what is there besides, are withdrawals (bus, snapshot)."""
 
     offer: Offer
     physics: Physics
     stage: int
     conditions: Conditions
-    s_mva: np.ndarray
+    load_mva: np.ndarray
+    existing_mva: np.ndarray
+
+    @property
+    def s_mva(self) -> np.ndarray:
+        return self.load_mva + self.existing_mva
 
     @property
     def price(self) -> float:
@@ -71,7 +77,7 @@ class Block:
     @property
     def money(self) -> float:
         """The worth of the whole load in one snapshot, which brings a solver's coefficients near one."""
-        load_mw = np.abs(self.s_mva).sum(axis=0).mean() or 1.0
+        load_mw = np.abs(self.load_mva).sum(axis=0).mean() or 1.0
         return self.offer.stages._years[self.stage] * self.conditions.hours.mean() * self.price * load_mw
 
     def operated(self, design: Design) -> Operated:
@@ -160,18 +166,20 @@ class BlockModel:
             name: one for name, one in self._controls.items() if isinstance(one, BatteryControl)
         }
 
+        parts = [block.load_mva, block.existing_mva * (block.existing_mva.real < 0)]
         if circuits is None:
-            s = np.stack([s.real.clip(0).sum(axis=0), s.real.clip(max=0).sum(axis=0)])
-        self._rows = np.flatnonzero(s.real.any(axis=1))
-        self._shed = share = cp.Variable((len(self._rows), len(conditions)))
-        p, q = (cp.multiply(-part[self._rows], share) for part in (s.real, s.imag))
-        shedding = Control(list(offer.net.buses.index[self._rows]), p, q, [share >= 0, share <= 1])
-        controls = [*self._controls.values(), shedding]
+            parts = [part.sum(axis=0, keepdims=True) for part in parts]
+        self._shed, self._spilled = (_given_up(offer.net, part) for part in parts)
+        controls = [*self._controls.values(), self._shed, self._spilled]
         if circuits is None:
             self.grid = _NoNetwork(offer.net, s, controls)
         else:
             lines = Circuits(
-                [], closed=circuits.closed, doubled=circuits.doubled, squared_rating=physics.squared_rating
+                [],
+                closed=circuits.closed,
+                doubled=circuits.doubled,
+                squared_rating=physics.squared_rating,
+                largest_mva=physics.largest_mva,
             )
             withdrawals = Withdrawals(physics.net, s.real, s.imag, [*controls, lines], switching=True)
             self.grid = LinearAc(withdrawals, physics.segments, physics.reactive, guarded)
@@ -189,8 +197,7 @@ class BlockModel:
         per_hour = {
             "energy": cp.multiply(conditions["price_per_mwh"], imported)
             + sum(one.cost_per_h for one in self._controls.values()),
-            "unserved": stages.unserved_per_mwh
-            * cp.sum(cp.multiply(np.abs(s.real[self._rows]), share), axis=0),
+            "unserved": -stages.unserved_per_mwh * cp.sum(self._shed.p_mw, axis=0),
             "emissions": stages._each("price_per_tonne")[block.stage]
             * (tonnes + sum(one.tonnes_per_h for one in self._controls.values())),
         }
@@ -201,11 +208,27 @@ class BlockModel:
 
     def operated(self) -> Operated:
         s, buses = self._block.s_mva, self._block.offer.net.buses.index
-        unserved, by_asset = np.zeros_like(s), {name: np.zeros_like(s) for name in self._block.offer.assets}
-        unserved[self._rows] = s[self._rows] * self._shed.value.clip(0, 1)
-        for name, control in self._controls.items():
-            p, q = (getattr(part, "value", part) for part in (control.p_mw, control.q_mvar))
-            by_asset[name][buses.get_indexer(control.buses)] = p + 1j * q
-        costs = {term: float(cost.value) for term, cost in self._costs.items()}
-        total = s - unserved + sum(by_asset.values())
+
+        def withdrawn(control: Control | None) -> np.ndarray:
+            values = np.zeros_like(s)
+            if control and len(control.buses):
+                p, q = (getattr(part, "value", part) for part in (control.p_mw, control.q_mvar))
+                values[buses.get_indexer(control.buses)] = p + 1j * q
+            return values
+
+        by_asset = {name: withdrawn(self._controls.get(name)) for name in self._block.offer.assets}
+        unserved, costs = (
+            -withdrawn(self._shed),
+            {term: float(cost.value) for term, cost in self._costs.items()},
+        )
+        total = s - unserved + withdrawn(self._spilled) + sum(by_asset.values())
         return Operated(float(self.cost.value), costs, total, unserved, by_asset, self.grid._claim())
+
+
+def _given_up(net: Network, s_mva: np.ndarray) -> Control:
+    """Any share of these withdrawals, at their power factor."""
+    if not len(rows := np.flatnonzero(s_mva.real.any(axis=1))):
+        return Control([], np.zeros((1, s_mva.shape[1])))
+    share, offered = cp.Variable((len(rows), s_mva.shape[1])), (s_mva * (s_mva.real != 0))[rows]
+    p, q = (cp.multiply(-part, share) for part in (offered.real, offered.imag))
+    return Control(list(net.buses.index[rows]), p, q, [share >= 0, share <= 1])

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -52,15 +52,32 @@ class StageSearch:
 
     @property
     def gap(self) -> float:
+        if not self.best.operated:
+            return np.inf
         return max(self.best.total - self.lower, 0) / (abs(self.best.total) or 1.0)
 
-    def run(self, start: Design, approach: str) -> Status:
-        """The start is operated whatever the time."""
+    def run(self, start: Design, approach: str, has_choices: bool) -> Status:
+        """The start is operated whatever the time. It may be infeasible, as long as another plan is found."""
         self.best = self._operated(start, np.inf)
         self._tried.add(start.key())
+        status: Status = "optimal"
+        if approach != "operate" and has_choices:
+            status = self._search(approach)
+        elif has_choices:
+            self.notes.append("Only the operation was optimised.")
+        else:
+            self.lower = self.best.total
+        self._bar.close()
+        if not self.best.operated:
+            raise SolveError(
+                "no plan was found that holds the limits, even with all load shed. Look at the voltages of "
+                "the empty network and at the limit on import, or allow more time.",
+                "time_limit" if status == "time_limit" else "infeasible",
+            )
+        return status
+
+    def _search(self, approach: str) -> Status:
         try:
-            if approach == "operate":
-                self.lower = self.best.total
             self._record("start")
             if approach == "relax_and_fix":
                 self._relax_and_improve()
@@ -79,8 +96,6 @@ class StageSearch:
             if error.status == "time_limit":
                 return "time_limit"
             self.notes.append(f"The search stalled: {error}")
-        finally:
-            self._bar.close()
         return "stalled"
 
     def _relax_and_improve(self) -> None:
@@ -119,7 +134,7 @@ class StageSearch:
 
     def _improve(self, moves: Moves) -> None:
         offer = self._offer
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MOST_ROUNDS if self.best.operated else 0):
             before = self.best.total
             if (offer.was_closed & ~np.isnan(offer.line_cost)).any():
                 self._improve_circuits(moves)
@@ -154,7 +169,7 @@ class StageSearch:
             return []
         if like is None and switching == self._offer.free.any():
             self._bound(bound.lower, "relaxation")
-        return [bound]
+        return [] if like and bound.slope is None else [bound]
 
     def _bound(self, lower: float, step: str) -> None:
         self.lower = max(self.lower, min(lower, self.best.total))
@@ -178,7 +193,9 @@ class StageSearch:
             if design is None or any(design.key() == earlier.key() for earlier, _ in cuts):
                 caution /= _BOLDER
                 continue
-            cuts.append((design, priced := self._priced(design)))
+            if not (priced := self._priced(design)):
+                break
+            cuts.append((design, priced))
             if (
                 self._offer.weighted_cost(design.units, design.built) + sum(one.value for one in priced)
                 < before
@@ -198,12 +215,7 @@ class StageSearch:
         if design is None or design.key() in self._tried:
             return False
         self._tried.add(design.key())
-        trial = self.best
-        try:
-            trial = self._operated(design, deadline or self._effort.deadline)
-        except SolveError as error:
-            if error.status != "infeasible":
-                raise
+        trial = self._operated(design, deadline or self._effort.deadline)
         if trial.total >= self.best.total:
             return False
         self.best = trial
@@ -211,16 +223,26 @@ class StageSearch:
         return True
 
     def _operated(self, design: Design, deadline: float) -> Incumbent:
-        operated = run_all(
-            [partial(one.operated, design) for one in self._blocks], self._effort.workers, deadline
-        )
+        if not (operated := self._each_block(Block.operated, design, deadline)):
+            return Incumbent(design, np.inf, [])
         total = self._offer.weighted_cost(design.units, design.built) + sum(one.value for one in operated)
         return Incumbent(design, float(total), operated)
 
     def _priced(self, design: Design) -> list[Priced]:
-        return run_all(
-            [partial(one.priced, design) for one in self._blocks], self._effort.workers, self._effort.deadline
-        )
+        return self._each_block(Block.priced, design, self._effort.deadline)
+
+    def _each_block(
+        self, solve: Callable[[Block, Design], Any], design: Design, deadline: float
+    ) -> list[Any]:
+        """Empty if the design is infeasible."""
+        try:
+            return run_all(
+                [partial(solve, one, design) for one in self._blocks], self._effort.workers, deadline
+            )
+        except SolveError as error:
+            if error.status != "infeasible":
+                raise
+            return []
 
     def _noticeably_below(self, before: float) -> bool:
         return self.best.total < before - _NOTICEABLE * self._effort.gap * abs(before)

@@ -4,6 +4,7 @@ import copy
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
 
@@ -16,7 +17,7 @@ from dnopt.assets.line_choices import LineChoices
 from dnopt.assets.units import Asset
 from dnopt.errors import InputError, ResultWarning, SolveError, listing, require, require_number
 from dnopt.grid.network import Network, checked, sealed
-from dnopt.planning.multi_stage.accounts import design_of, stage_plan, unit_table
+from dnopt.planning.multi_stage.accounts import beyond_exchange_limits, design_of, stage_plan, unit_table
 from dnopt.planning.multi_stage.decisions import Offer, StageDecision
 from dnopt.planning.multi_stage.moves import Moves
 from dnopt.planning.multi_stage.operation import Block, Physics
@@ -24,7 +25,7 @@ from dnopt.planning.multi_stage.search import StageSearch
 from dnopt.planning.multi_stage.stages import Stages
 from dnopt.planning.multi_stage.whole import Bound, relaxed
 from dnopt.results.check import plain_id
-from dnopt.results.plan import Status, headline
+from dnopt.results.plan import headline
 from dnopt.results.stage_plan import StagePlan
 from dnopt.scenarios._checks import checked_count
 from dnopt.scenarios.conditions import Conditions
@@ -74,15 +75,19 @@ class MultiStage:
         require(callable(constraints), "constraints must be a function: constraints=lambda decision: [...].")
         for asset in assets.values():
             asset.operation([0], np.ones(1), conditions)  # fails now, not in the search
-        nominal = nominal_powers(net.buses, has_pv="solar" in conditions.profiles)
+        nominal = nominal_powers(net.buses.assign(pv_mw=net.buses.get("pv_mw", 0.0)), has_pv=True)
         self._load = (nominal.load_mw + 1j * nominal.load_mvar) * conditions["load"]
         require(self._load.real.any(), "the network has no load.")
-        sun = conditions["solar"] if "solar" in conditions.profiles else 0 * conditions["load"]
-        self._existing = nominal.firm_mw + 1j * nominal.firm_mvar - nominal.pv_mw * sun
-        self._conditions, self._offer = conditions, Offer(net, assets, lines, stages, constraints)
-        self._physics = Physics(
-            net, np.ones(len(net.lines)), formulation == "linear_ac", checked_count("segments", segments)
+        sun = [conditions[name] for name in ("pv", "solar") if name in conditions.profiles]
+        require(
+            sun or not nominal.pv_mw.any(),
+            'some buses have pv_mw: give the conditions a profile "pv" or "solar".',
         )
+        pv_mw = nominal.pv_mw * (sun[0] if sun else np.zeros(len(conditions)))
+        self._existing = nominal.firm_mw + 1j * nominal.firm_mvar - pv_mw
+        self._conditions, self._offer = conditions, Offer(net, assets, lines, stages, constraints)
+        reactive, segments = formulation == "linear_ac", checked_count("segments", segments)
+        self._physics = Physics(net, np.ones(len(net.lines)), reactive, segments, self._largest_mva())
         self._relaxation: Bound | None = None
 
     def plan(
@@ -115,6 +120,8 @@ class MultiStage:
             plan = self._tightened(plan, approach, effort, started)
         if plan.status != "optimal":
             warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
+        if beyond := beyond_exchange_limits(plan, self._offer):
+            warnings.warn(beyond, ResultWarning, stacklevel=2)
         if not plan.check.within_limits:
             remedy = (
                 ""
@@ -157,18 +164,23 @@ class MultiStage:
         vars(study).update(changes, _relaxation=None)
         return study
 
+    def _largest_mva(self) -> float:
+        """The peak load with all that is there, and what new generators can export."""
+        offer, stages = self._offer, self._offer.stages
+        own = (1 + max(stages.load_growth)) * np.abs(self._load) + np.abs(self._existing)
+        offered = offer.of_slots("_unit_mva") @ offer.of_slots("max_units")
+        exported = np.inf if stages.max_export_mw is None else stages.max_export_mw * len(offer.net.sources)
+        return float(own.sum(axis=0).max() + min(offered, exported))
+
     def _blocks(self) -> list[Block]:
-        blocks, parts = [], self._conditions._split(_LEAST_BLOCK)
-        for stage, growth in enumerate(self._offer.stages.load_growth):
-            s_mva = np.split(
-                (1 + growth) * self._load + self._existing,
-                np.cumsum([len(one) for one in parts])[:-1],
-                axis=1,
-            )
-            blocks += [
-                Block(self._offer, self._physics, stage, *pair) for pair in zip(parts, s_mva, strict=True)
-            ]
-        return blocks
+        parts = self._conditions._split(_LEAST_BLOCK)
+        ends = np.cumsum([len(one) for one in parts])[:-1]
+        loads, existing = (np.split(values, ends, axis=1) for values in (self._load, self._existing))
+        return [
+            Block(self._offer, self._physics, stage, part, (1 + growth) * load, others)
+            for stage, growth in enumerate(self._offer.stages.load_growth)
+            for part, load, others in zip(parts, loads, existing, strict=True)
+        ]
 
     def _planned(self, start: StagePlan | None, approach: str, effort: Effort, started: float) -> StagePlan:
         blocks = self._blocks()
@@ -185,40 +197,35 @@ class MultiStage:
                 moves.allows(design := design_of(self._offer, start)),
                 "this study does not allow the plan to start from.",
             )
-        status = search.run(design, approach if moves.has_choices else "operate")
+        status = search.run(design, approach, moves.has_choices)
         return stage_plan(blocks, search, status, time.time() - started)
 
     def _tightened(self, plan: StagePlan, approach: str, effort: Effort, started: float) -> StagePlan:
         """Narrower limits only raise the cost, so the bound of the last search holds for them too."""
-        study = self
-        for replans_left in reversed(range(_MOST_REPLANS + 1)):
-            searched = plan
-            for _ in range(_MOST_TIGHTENINGS):
-                if plan.check.within_limits or not plan.check.converged:
+        study, searched = self, plan
+        with suppress(
+            SolveError, KeyboardInterrupt
+        ):  # the last plan stands, and its check says that it fails
+            for replans_left in reversed(range(_MOST_REPLANS + 1)):
+                for _ in range(_MOST_TIGHTENINGS):
+                    if plan.check.within_limits or not plan.check.converged:
+                        break
+                    study = study._with(_physics=_narrowed(study._physics, plan))
+                    plan = study._planned(plan, "operate", effort._replace(progress=False), started)
+                stopped = searched.status == "interrupted" or time.time() > effort.deadline
+                if plan is searched or stopped or not replans_left or approach == "operate":
                     break
-                study = study._with(_physics=_narrowed(study._physics, plan))
-                plan = study._planned(plan, "operate", effort._replace(progress=False), started)
-            if (
-                plan is searched
-                or not replans_left
-                or time.time() > effort.deadline
-                or searched.status == "interrupted"
-            ):
-                break
-            plan = study._planned(plan, approach, effort, started)
-        gap = max(plan.objective - searched.lower_bound, 0) / (abs(plan.objective) or 1.0)
-        short: Status = "stalled" if searched.status == "optimal" else searched.status
-        status: Status = "optimal" if gap <= effort.gap else short
-        notes = (
-            *searched.notes,
-            "The limits were narrowed until the AC power flow held; the gap is for the narrower ones.",
-        )
+                plan = searched = study._planned(plan, approach, effort, started)
+        lower = max(searched.lower_bound, plan.lower_bound)
+        gap = max(plan.objective - lower, 0) / (abs(plan.objective) or 1.0)
+        missed = searched.status == "optimal" and gap > effort.gap and approach != "operate"
+        narrowed = "The limits were narrowed for the AC power flow, and the gap is for the narrower ones."
         return replace(
             plan,
             gap=gap,
-            lower_bound=searched.lower_bound,
-            status=status,
-            notes=notes,
+            lower_bound=lower,
+            status="optimal" if gap <= effort.gap else "stalled" if missed else searched.status,
+            notes=(*searched.notes, narrowed),
             history=searched.history,
         )
 

@@ -63,9 +63,8 @@ def relaxed(blocks: Sequence[Block], switching: bool, deadline: float, like: Des
     value = money * solve(
         cp.Problem(cp.Minimize(cost), constraints + ties), accuracy="rough", time_limit_s=seconds
     )
-    return Bound(
-        value - _ROUGH * abs(value), decision.fractions(), -money * ties[0].dual_value if ties else None
-    )
+    dual = ties[0].dual_value if ties else None  # a user's whole numbers leave none
+    return Bound(value - _ROUGH * abs(value), decision.fractions(), None if dual is None else -money * dual)
 
 
 def direct(blocks: Sequence[Block], gap: float, deadline: float, exclusive: bool) -> Bound:

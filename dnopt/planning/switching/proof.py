@@ -45,8 +45,13 @@ class SwitchedSocp:
         self._f = cp.Variable(self._used.shape, nonneg=True)
         self._voltages(limits)
         x_over_r = (mesh.z.imag / np.where(mesh.z.real > 0, mesh.z.real, np.inf)).max(initial=0)
+        # A reactance without resistance takes reactive power that no loss accounts for.
+        most_current = np.abs(s).sum(axis=0) / np.sqrt(self._lowest) + 2 * np.abs(shunts).sum() * np.sqrt(
+            self._highest
+        )
+        unaccounted = mesh.z.imag[mesh.z.real == 0].sum() * most_current**2
         *active, self.loss_pu = self._balance(self._p, np.real, most_loss)
-        *reactive, _ = self._balance(self._q, np.imag, most_loss * x_over_r)
+        *reactive, _ = self._balance(self._q, np.imag, most_loss * x_over_r + unaccounted)
 
         i_max = np.tile(mesh.i_max, (2, 1))
         if limits and len(rated := np.flatnonzero(np.isfinite(i_max))):
@@ -64,6 +69,7 @@ class SwitchedSocp:
             high = np.minimum(high, mesh.source_pu.max())
         low, high = (np.square(bound) * np.ones(self._s.shape) for bound in (low, high))
         low[mesh.sources] = high[mesh.sources] = mesh.source_pu**2
+        self._lowest = max(low.min(), _WIDE_BAND_PU[0] ** 2) / mesh.ratio.max(initial=1) ** 2
         self._highest = high.max() / mesh.ratio.min(initial=1) ** 2
 
         z, one = np.tile(mesh.z, (2, 1)), np.ones((n, 1))
@@ -110,10 +116,7 @@ class SwitchedSocp:
             return s + self._highest * (clip(part(mesh.y_bus.conj()), 0) + of_lines)
 
         least = extreme(np.minimum)
-        # A reactance without resistance takes reactive power that no loss accounts for.
-        most = (1 + (part(mesh.z)[mesh.z.real == 0] > 0).any()) * (
-            extreme(np.maximum).clip(0).sum(axis=0) + most_loss
-        )
+        most = extreme(np.maximum).clip(0).sum(axis=0) + most_loss
         self.constraints += [
             flow >= cp.multiply(self._receiver @ least.clip(0) + least.clip(max=0).sum(axis=0), used),
             flow <= cp.multiply(most * np.ones(used.shape), used),
