@@ -20,7 +20,9 @@ def in_the_end(plan: dnopt.StagePlan, assets: list[str]) -> pd.DataFrame:
 
 
 def headed(table: pd.DataFrame) -> pd.DataFrame:
-    return table.rename(columns="Stage {}".format).rename_axis(index=str.capitalize, columns=None)
+    return table.rename(columns="Stage {}".format).rename_axis(
+        index=lambda name: name[0].upper() + name[1:], columns=None
+    )
 
 
 def ac_table(plans: Mapping[str, dnopt.StagePlan]) -> pd.DataFrame:

@@ -102,6 +102,9 @@ class StageSearch:
         offer, deadline = self._offer, self._effort.deadline
         moves, switching = Moves(self._blocks, deadline), bool(offer.free.any())
         fresh = not self.best.design.units.any()
+        # Before any bound: a start that is within the gap already would otherwise never be switched.
+        if switching and not fresh:
+            self._try(moves.switches(self.best.design, self.best.operated), "switching")
         if offer.totals.size and (first := self._pooled([])):
             self._try(moves.rounded(moves.spread(first), self.best.design, first), "rounding")
         cuts: list[Bound] = []
