@@ -13,7 +13,9 @@ from dnopt.formulations._control import Control
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow, power_flow
 from dnopt.io.cases import load_case, load_day_types
+from dnopt.io.networks import read_network
 from dnopt.io.pandapower import from_pandapower, to_pandapower
+from dnopt.io.series import read_series
 from dnopt.planning.dispatchability import Dispatchability
 from dnopt.planning.expansion import Expansion
 from dnopt.planning.expected_gain import gains
@@ -74,6 +76,8 @@ __all__ = [
     "load_day_types",
     "opf",
     "power_flow",
+    "read_network",
+    "read_series",
     "reconfigure",
     "standard_conductors",
     "to_pandapower",

@@ -90,6 +90,8 @@ class Network:
             text.append(f"No voltage limits given at {assumed} of the buses: held within ±5%")
         if unrated := int(np.isinf(lines.max_i_a).sum()):
             text.append(f"No ampacity given for {unrated} of the lines: unrated")
+        if "merged" in lines and lines.merged.notna().any():
+            text.append(f"Merged with those beside them: {listing('line', lines.merged.dropna().index)}")
         return "\n".join(text)
 
     def __repr__(self) -> str:

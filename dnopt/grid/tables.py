@@ -8,6 +8,7 @@ import pandas as pd
 from dnopt.errors import InputError, listing, require
 
 DEFAULT_BAND_PU = (0.95, 1.05)
+MOST_BUSES = 200_000
 _HUGE = 1e12
 # Column: (default, lowest, highest). A default of None means that the column is required.
 _BUS_NUMBERS = {
@@ -40,6 +41,7 @@ _MAY_BE_BLANK = {"vmin_pu", "vmax_pu", "max_i_a", "ratio", "shift_degree", "shun
 def checked_buses(buses: pd.DataFrame) -> pd.DataFrame:
     """A copy of the bus table, with defaults filled in."""
     table = _with_numbers(buses, "bus", _BUS_NUMBERS)
+    require(len(table) <= MOST_BUSES, f"the network has {len(table):,} buses; the limit is {MOST_BUSES:,}.")
     require(len(table), "the network has no buses.")
     unstated = buses.reindex(columns=["vmin_pu", "vmax_pu"]).isna().any(axis=1).to_numpy()
     table["limits_assumed"] = unstated | np.asarray(table.get("limits_assumed", False), dtype=bool)

@@ -22,11 +22,15 @@ def load_case(name: str) -> Network:
 
     Bundled: baran33, santos41, das70, zhang118, oberrhein. Once fetched: swiss55, epfl25, epfl69, epfl123.
     """
-    known = [*bundled(), *DOWNLOADS]
+    known = case_names()
     require(name in known, f"there is no case {name!r}; dnopt knows the {listing('case', known)}.")
     if name in epfl.NAMES:
         return epfl.network(name)
     return swiss55.network() if name == "swiss55" else _read_bundled(name)
+
+
+def case_names() -> list[str]:
+    return [*bundled(), *DOWNLOADS]
 
 
 def has_case(name: str) -> bool:

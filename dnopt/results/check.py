@@ -66,6 +66,20 @@ class Check:
         return f"{'exact' if self.exact else 'not exact'} ({errors}); {limits}"
 
 
+def flow_in_words(flow: PowerFlow) -> str:
+    """The power flow of one snapshot, and the limits that it breaks."""
+    net, vm_pu, loading = flow._tree.net, flow.vm_pu[:, 0], flow.loading_percent[:, 0]
+    text = [
+        f"Power flow: import {flow.import_mw[0]:.4g} MW and {flow.import_mvar[0]:.4g} Mvar, "
+        f"losses {1e3 * flow.loss_mw[0]:.6g} kW",
+        f"Voltage: from {vm_pu.min():.6f} pu at bus {net.buses.index[vm_pu.argmin()]} "
+        f"to {vm_pu.max():.6f} pu at bus {net.buses.index[vm_pu.argmax()]}",
+    ]
+    if loading.any():
+        text.append(f"Highest loading: {loading.max():.1f}% on line {net.lines.index[loading.argmax()]}")
+    return "\n".join([*text, f"AC check: {ac_check(flow, None)}"])
+
+
 def current_error_a(flow: PowerFlow, claim: Claim) -> np.ndarray:
     """The model's series current less the real one, (line with resistance, snapshot)."""
     tree = flow._tree

@@ -1,0 +1,1 @@
+"""MATPOWER cases: as scripts, MAT files and tables."""

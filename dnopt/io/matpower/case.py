@@ -1,0 +1,112 @@
+"""From MATPOWER's matrices to a network."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dnopt.errors import InputError, listing, require
+from dnopt.grid.network import Network
+from dnopt.io.matpower.columns import BUS_TYPES, TABLES
+from dnopt.io.pandapower.elements import refuse
+from dnopt.io.parallel import merged
+
+_UNREAD = ("QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C", "BUS_AREA", "ZONE", "VM", "VA")
+# Fields that put power into the network, and the column of their status.
+_NOT_MODELLED = {"dcline": 2, "busdc": None, "convdc": None, "bus3p": None, "line3p": None, "load3p": None}
+
+
+def network_of(case: Mapping[str, Any], name: str) -> Network:
+    """Buses keep their numbers, and a line's id is its row, counted from 1."""
+    base_mva = _matrix(case, "baseMVA")
+    require(base_mva.size == 1 and 0 < base_mva.item() < np.inf, "baseMVA must be one positive number.")
+    for field, status in _NOT_MODELLED.items():
+        rows = _matrix(case, field) if field in case else np.zeros((0, 0))
+        live = rows.size and (status is None or rows.shape[1] <= status or rows[:, status].any())
+        require(not live, f"not modelled: {field}. Replace it by loads and generators.")
+    bus, gen, branch = (_table(case, table) for table in TABLES)
+    refuse(bus, "bus row", bus.BUS_I % 1 != 0, "its number is not whole")
+    bus.index = pd.Index(bus.BUS_I.astype(int).to_numpy())
+    refuse(bus, "bus", bus.index.duplicated(), "the number occurs more than once")
+    refuse(bus, "bus", ~bus.BUS_TYPE.isin(BUS_TYPES.values()), "the type must be 1, 2, 3 or 4")
+    refuse(gen, "gen", ~gen.GEN_BUS.isin(bus.index), "its bus is not in the bus table")
+    stray = ~branch.F_BUS.isin(bus.index) | ~branch.T_BUS.isin(bus.index)
+    refuse(branch, "branch", stray, "an end is not in the bus table")
+
+    bus = bus[BUS_TYPES["NONE"] != bus.BUS_TYPE]
+    refuse(bus, "bus", bus.BASE_KV <= 0, "baseKV is not given, and ohms and amperes need it")
+    gen = gen[(gen.GEN_STATUS > 0) & gen.GEN_BUS.isin(bus.index)]
+    branch = branch[branch.F_BUS.isin(bus.index) & branch.T_BUS.isin(bus.index)]
+    kind = bus.BUS_TYPE.loc[gen.GEN_BUS].to_numpy()
+    problem = "holding a voltage is not modelled; make its bus of type 1 for a fixed output"
+    refuse(gen, "gen", kind == BUS_TYPES["PV"], problem)
+    slack = gen[kind == BUS_TYPES["REF"]].drop_duplicates(["GEN_BUS", "VG"])
+    require(len(slack), "no generator is in service at a bus of type 3, so nothing feeds the network.")
+    refuse(slack, "gen", slack.GEN_BUS.duplicated(keep=False), "they hold one bus at different voltages")
+
+    lines, charging_mvar = _lines(branch, bus.BASE_KV, base_mva.item())
+    output = gen[kind == BUS_TYPES["PQ"]].groupby("GEN_BUS").sum().reindex(bus.index, fill_value=0)
+    buses = pd.DataFrame(
+        {
+            "vn_kv": bus.BASE_KV,
+            "p_mw": bus.PD - output.PG,
+            "q_mvar": bus.QD - output.QG,
+            "vmin_pu": bus.VMIN.where(bus.VMIN > 0),
+            "vmax_pu": bus.VMAX.where((bus.VMAX > 0) & (bus.VMAX < 2)),
+            "shunt_mw": bus.GS,
+            "shunt_mvar": 0 - bus.BS - charging_mvar.reindex(bus.index, fill_value=0),
+            "load_mw": bus.PD.clip(lower=0),
+            "load_mvar": bus.QD,
+            "firm_mw": bus.PD.clip(upper=0) - output.PG,
+            "firm_mvar": 0 - output.QG,
+        }
+    )
+    sources = dict(zip(slack.GEN_BUS.astype(int).tolist(), slack.VG.tolist(), strict=True))
+    return Network(buses, merged(lines, buses), sources, name)
+
+
+def _matrix(case: Mapping[str, Any], field: str) -> np.ndarray:
+    require(field in case, f"it is no MATPOWER case: it has no {field}.")
+    try:
+        return np.atleast_2d(np.asarray(case[field], dtype=float))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{field} is no matrix of numbers.") from error
+
+
+def _table(case: Mapping[str, Any], field: str) -> pd.DataFrame:
+    values, columns = _matrix(case, field), TABLES[field]
+    require(
+        values.ndim == 2 and values.shape[1] >= len(columns),
+        f"{field} has {values.shape[1]} columns, and needs {len(columns)}.",
+    )
+    table = pd.DataFrame(values[:, : len(columns)], range(1, len(values) + 1), columns)
+    for column in table.columns.difference(_UNREAD):
+        wrong = ~np.isfinite(table[column]) & (column not in ("VMAX", "VMIN"))
+        if wrong.any():
+            raise InputError(f"{field}, {listing('row', table.index[wrong])}: {column} is no finite number.")
+    return table
+
+
+def _lines(branch: pd.DataFrame, kv: pd.Series, base_mva: float) -> tuple[pd.DataFrame, pd.Series]:
+    """The line table, and the charging of transformers, which MATPOWER puts at their ends, by bus."""
+    from_kv, to_kv = (kv.loc[branch[end]].to_numpy() for end in ("F_BUS", "T_BUS"))
+    ratio, base_ohm, closed = branch.TAP.replace(0, 1), to_kv**2 / base_mva, branch.BR_STATUS != 0
+    steps = (ratio != 1) | (branch.SHIFT != 0) | ~np.isclose(from_kv, to_kv)
+    lines = pd.DataFrame(
+        {
+            "from_bus": branch.F_BUS.astype(int),
+            "to_bus": branch.T_BUS.astype(int),
+            "r_ohm": branch.BR_R * base_ohm,
+            "x_ohm": branch.BR_X * base_ohm,
+            "b_us": 1e6 * branch.BR_B.mask(steps, 0) / base_ohm,
+            "max_i_a": 1e3 * branch.RATE_A.where(branch.RATE_A > 0) / (np.sqrt(3) * to_kv),
+            "closed": closed,
+            "kind": np.where(steps, "transformer", "line"),
+            "ratio": ratio,
+            "shift_degree": branch.SHIFT,
+        }
+    )
+    half_mvar = branch.BR_B.where(steps & closed, 0) * base_mva / 2
+    at_ends = pd.concat([(half_mvar / ratio**2).set_axis(lines.from_bus), half_mvar.set_axis(lines.to_bus)])
+    return lines, at_ends.groupby(level=0).sum()

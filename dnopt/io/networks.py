@@ -1,0 +1,95 @@
+"""A network from a user's file, whose kind is told by its name and content."""
+
+import os
+import re
+from pathlib import Path
+
+import pandas as pd
+
+from dnopt.errors import InputError, listing, require
+from dnopt.grid.network import Network
+from dnopt.io import own_tables
+from dnopt.io.matpower import case, script
+from dnopt.io.matpower.files import from_mat, from_tables
+from dnopt.io.pandapower import files, from_pandapower
+from dnopt.io.sheets import decoded, plain, read_bytes, read_sheets, workbook
+
+_TABLE = re.compile(r"(?i)(.*?)(buses|lines|bus|gen|branch|dcline|basemva|info)\.(?:csv|tsv|txt|xlsx)")
+_KINDS = "pandapower .json or .xlsx, MATPOWER .m or .mat, or tables as .xlsx or a folder of .csv files"
+
+
+def read_network(
+    path: str | os.PathLike[str], *, base_mva: float | None = None, decimal: str | None = None
+) -> Network:
+    """Read pandapower's JSON or Excel, MATPOWER's .m, .mat or tables, or a bus and a line table.
+
+    Tables are the sheets of a workbook, or CSV files: name their folder or one of them. `base_mva` is for
+    MATPOWER tables that do not state it, and `decimal` for tables that leave their decimal mark in doubt.
+    No file is ever executed or unpickled. What is not modelled is refused by name.
+    """
+    require(isinstance(path, str | os.PathLike), f"expected the path of a file, not {type(path).__name__}.")
+    try:
+        return _read(Path(path), base_mva, decimal)
+    except InputError as error:
+        raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
+
+
+def _read(path: Path, base_mva: float | None, decimal: str | None) -> Network:
+    suffix = path.suffix.lower()
+    one_of_several = path.name == "case.toml" or (suffix != ".xlsx" and _TABLE.fullmatch(path.name))
+    if path.is_dir() or (path.exists() and one_of_several):
+        folder = path if path.is_dir() else path.parent
+        about = decoded(read_bytes(folder / "case.toml")) if (folder / "case.toml").is_file() else None
+        return _of_tables(_tables_beside(path), about, folder.resolve().name, base_mva, decimal)
+    content = read_bytes(path)
+    require(
+        suffix not in (".p", ".pkl", ".pickle"),
+        "a pickle can run code, so it is never opened. Save the network with pandapower.to_json.",
+    )
+    if suffix == ".m":
+        return case.network_of(script.fields_of(decoded(content)), path.stem)
+    if suffix == ".mat":
+        return case.network_of(from_mat(content), path.stem)
+    if suffix == ".json":
+        return _named(from_pandapower(files.from_json(decoded(content))), path)
+    require(suffix in (".xlsx", ".xlsm", ".xls"), f"this kind of file is not read. Give {_KINDS}.")
+    if content.startswith(b"PK") and {"parameters", "bus"} <= set(sheets := dict(workbook(content, path))):
+        return _named(from_pandapower(files.from_workbook(sheets)), path)
+    tables = {plain(name): cells for name, cells in read_sheets(path).items()}
+    return _of_tables(tables, None, path.stem, base_mva, decimal)
+
+
+def _named(net: Network, path: Path) -> Network:
+    net.name = net.name or path.stem
+    return net
+
+
+def _tables_beside(path: Path) -> dict[str, pd.DataFrame]:
+    """The tables of one network. Those of several may share a folder, each with its own prefix."""
+    folder, named = (path, None) if path.is_dir() else (path.parent, _TABLE.fullmatch(path.name))
+    try:
+        found = [match for file in sorted(folder.iterdir()) if (match := _TABLE.fullmatch(file.name))]
+    except OSError as error:
+        raise InputError(f"cannot read {folder}: {error.strerror}.") from error
+    found = [match for match in found if not match[0].startswith((".", "~$"))]
+    buses = [named] if named else [match for match in found if match[2].lower() in ("bus", "buses")]
+    require(buses, "it has no buses.csv or bus.csv.")
+    require(len(buses) == 1, f"it has the {listing('bus table', [one[0] for one in buses])}. Name one.")
+    tables: dict[str, pd.DataFrame] = {}
+    for match in found:
+        if match[1] == buses[0][1]:
+            require(match[2].lower() not in tables, f"two files hold the table {match[2]}. Keep one.")
+            tables[match[2].lower()] = next(iter(read_sheets(folder / match[0]).values()))
+    return tables
+
+
+def _of_tables(
+    tables: dict[str, pd.DataFrame], about: str | None, name: str, base_mva: float | None, decimal: str | None
+) -> Network:
+    if "branch" in tables:
+        return case.network_of(from_tables(tables, base_mva, decimal), name)
+    require(
+        "buses" in tables and "lines" in tables,
+        f"it needs the tables buses and lines, or bus, gen and branch, but has {', '.join(tables)}.",
+    )
+    return own_tables.network_of(tables["buses"], tables["lines"], about, name, decimal)

@@ -1,0 +1,86 @@
+"""Numbers as people write them: with either decimal mark, grouped digits, or a unit."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from dnopt.errors import InputError, require
+
+_BLANK = r"(?i)|[-–—?.]+|n\.? ?/?[ae]\.?|nan|null|none|nil|missing|#n/?[av]!?|k\.? ?a\.?"
+_UNIT = r"(?<=[\d.,])\s*([kMG]?(?:Wh?|VA|[vV][aA][rR]|V|A)|[€$£%Ω]|EUR|USD|GBP|CHF)$"
+
+
+def is_blank(cells: pd.Series) -> pd.Series:
+    return cells.str.fullmatch(_BLANK)
+
+
+def looks_numeric(cells: pd.Series) -> pd.Series:
+    text = _tidy(cells.str.replace(_UNIT, "", regex=True))
+    return _fits(text, ".") | _fits(text, ",")
+
+
+def read_numbers(table: pd.DataFrame, column: object, where: str, decimal: str | None = None) -> pd.Series:
+    """One column, NaN where blank. The others may settle its decimal mark; `where` opens a message."""
+    require(decimal in (None, ".", ","), f'decimal must be "." or ",", not {decimal!r}.')
+    cells = table[column][~is_blank(table[column])]
+    units = cells.str.extract(_UNIT)[0].dropna()
+    if units.nunique() > 1:
+        other = units.index[units != units.iloc[0]][0]
+        raise InputError(f"{where}, row {other}: the unit changes from {units.iloc[0]} to {units[other]}.")
+    text = _tidy(cells.str.replace(_UNIT, "", regex=True) if len(units) else cells)
+    mark = decimal or _mark(text, table, where)
+    fits = _fits(text, mark)
+    if not fits.all():
+        row = fits.idxmin()
+        mixed = _fits(text[[row]], ",."[mark == ","]).all()
+        problem = f'does not have the decimal mark "{mark}" of the rest' if mixed else "is not a number"
+        raise InputError(f"{where}, row {row}: {cells[row]!r} {problem}.")
+    values = text.str.replace(",."[mark == ","], "").str.replace(mark, ".").astype(float)
+    if not np.isfinite(values).all():
+        raise InputError(f"{where}, row {np.isfinite(values).idxmin()}: the number is too large.")
+    values = values.reindex(table.index)
+    values.attrs["unit"] = units.iloc[0] if len(units) else ""
+    return values
+
+
+def _tidy(cells: pd.Series) -> pd.Series:
+    """Without the digit groups that cannot be mistaken, and with the sign in front."""
+    if cells.str.fullmatch(r"-?[\d.,]+(?:[eE][-+]?\d+)?").all():
+        return cells
+    for pattern, plain in (
+        (r'^="(.*)"$|^\'(.*)', r"\1\2"),  # how spreadsheets are told to keep text
+        (r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))", ""),
+        (r"[−–]", "-"),
+        (r"^\((.+)\)$|^(.*\d)-$", r"-\1\2"),
+    ):
+        cells = cells.str.replace(pattern, plain, regex=True)
+    return cells
+
+
+def _fits(text: pd.Series, mark: str) -> pd.Series:
+    point, group = re.escape(mark), re.escape(",."[mark == ","])
+    grouped = rf"[1-9]\d{{0,2}}(?:{group}\d{{2,3}})*{group}\d{{3}}(?:{point}\d*)?"
+    return text.str.fullmatch(rf"[-+]?(?:(?:\d+(?:{point}\d*)?|{point}\d+)(?:[eE][-+]?\d+)?|{grouped})")
+
+
+def _votes(text: pd.Series) -> int:
+    """How many more cells can only have a decimal point than can only have a decimal comma."""
+    return int(_fits(text, ".").sum() - _fits(text, ",").sum())
+
+
+def _mark(text: pd.Series, table: pd.DataFrame, where: str) -> str:
+    if votes := _votes(text):
+        return ".,"[votes < 0]
+    doubtful = text[text.str.contains("[.,]") & _fits(text, ".") & _fits(text, ",")]
+    if doubtful.empty:
+        return "."
+    votes = sum(_votes(_tidy(table[other].head(2000))) for other in table)
+    if not votes and table.attrs.get("separator") == "," and not doubtful.str.contains(",").any():
+        return "."
+    require(
+        votes,
+        f"{where}, row {doubtful.index[0]}: {doubtful.iloc[0]!r} may have a decimal or a thousands mark, "
+        'and no other number tells. Give decimal="." or decimal=",".',
+    )
+    return ".,"[votes < 0]

@@ -1,0 +1,58 @@
+"""Branches side by side, merged into their exact equivalent."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+
+from dnopt.errors import listing, require
+from dnopt.grid.tables import checked_buses, checked_lines
+from dnopt.grid.tree import pi_circuit
+
+
+def merged(lines: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
+    """The first of each group stands for all, and `merged` names the others.
+
+    Buses that unrated switches join count as one, so a ring of such switches is no loop either.
+    """
+    given, lines = lines, checked_lines(lines, checked_buses(buses))
+    ideal = (lines.r_ohm == 0) & (lines.x_ohm == 0) & (lines.kind == "line")
+    is_link = lines.closed & ideal & np.isinf(lines.max_i_a) & (lines.g_us == 0) & (lines.b_us == 0)
+    busbar, spare = nx.utils.UnionFind(), []
+    for line, start, end in lines.loc[is_link, ["from_bus", "to_bus"]].itertuples():
+        if busbar[start] == busbar[end]:
+            spare.append(line)
+        busbar.union(start, end)
+    lines.loc[spare, "closed"] = False
+
+    groups: dict[frozenset[object], list[object]] = {}
+    for line, start, end in lines.loc[lines.closed & ~is_link, ["from_bus", "to_bus"]].itertuples():
+        groups.setdefault(frozenset([busbar[start], busbar[end]]), []).append(line)
+    side_by_side = [group for ends, group in groups.items() if len(group) > 1 and len(ends) == 2]
+    if not side_by_side:
+        return lines if spare else given
+    others = {first: ", ".join(map(str, rest)) for first, *rest in side_by_side}
+    for group in side_by_side:
+        for column, value in _equivalent(lines.loc[group]).items():
+            lines.loc[group[0], column] = value
+    lines["merged"] = pd.Series([others.get(line) for line in lines.index], lines.index, dtype=object)
+    return lines.drop([line for group in side_by_side for line in group[1:]])
+
+
+def _equivalent(group: pd.DataFrame) -> dict[str, float]:
+    first, names = group.iloc[0], listing("line", group.index)
+    turned = np.exp(1j * np.deg2rad(group.shift_degree)) * group.ratio
+    require(
+        (group.kind == first.kind).all() and np.allclose(turned, turned.iloc[0], rtol=1e-12, atol=0),
+        f"{names} run side by side with different ratios or shifts. The current that circles between them is "
+        "not modelled: give them the same tap, or open one.",
+    )
+    z_ohm, half_s = pi_circuit(group)
+    require(z_ohm.all(), f"{names} run side by side, and one has no impedance. Open one of them.")
+    z, y = 1 / (1 / z_ohm).sum(), 2 * half_s.sum()
+    # The current divides by admittance, so the group is full when its first member is.
+    max_i_a = (group.max_i_a * np.abs(z_ohm / z)).min()
+    if first.kind == "transformer":
+        pi_to_t = 1 + z * y / 4
+        z, y = z / pi_to_t, y * pi_to_t
+    r_ohm, x_ohm, g_us = np.maximum([z.real, z.imag, 1e6 * y.real], 0)  # round-off aside, they are already
+    return {"r_ohm": r_ohm, "x_ohm": x_ohm, "g_us": g_us, "b_us": 1e6 * y.imag, "max_i_a": max_i_a}

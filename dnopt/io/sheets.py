@@ -1,0 +1,155 @@
+"""CSV and xlsx files as people save them, read into tables of text."""
+
+import codecs
+import csv
+import datetime
+import io
+import os
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from dnopt.errors import InputError, require
+
+MOST_BYTES, MOST_CELLS = 200_000_000, 50_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_SAMPLE_ROWS = 200
+
+
+def read_bytes(path: str | os.PathLike[str]) -> bytes:
+    require(isinstance(path, str | os.PathLike), f"expected the path of a file, not {type(path).__name__}.")
+    try:
+        with Path(path).open("rb") as file:
+            content = b"" if os.fstat(file.fileno()).st_size > MOST_BYTES else file.read(MOST_BYTES + 1)
+            too_large = max(len(content), os.fstat(file.fileno()).st_size) > MOST_BYTES
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}.") from error
+    require(not too_large, f"{path} is larger than the limit of {MOST_BYTES // 10**6} MB.")
+    require(content.strip(), f"{path} is empty.")
+    return content
+
+
+def decoded(content: bytes) -> str:
+    """By the byte-order mark, else UTF-16 or UTF-8 where they fit, else Windows-1252."""
+    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "")
+    start = content[:200]
+    if not encoding and start.count(0) > len(start) // 4:
+        encoding = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        text = content.decode("cp1252", errors="replace")
+    return text.lstrip("\ufeff").rstrip("\x1a\0")
+
+
+def read_sheets(path: str | os.PathLike[str]) -> dict[str, pd.DataFrame]:
+    """Each sheet's cells as stripped text, by row number, without empty rows and columns.
+
+    A CSV file is one sheet. Numbers that a workbook holds as such end in "e0", so that no decimal mark is in
+    doubt; `attrs["separator"]` is that of a CSV file.
+    """
+    content = read_bytes(path)
+    require(
+        not content.startswith(b"\xd0\xcf\x11\xe0"),
+        f"{path} is an old or password-protected Excel file. Save it as .xlsx or CSV.",
+    )
+    if content.startswith(b"PK\x03\x04"):
+        return {name: _table([*map(_as_text, row)] for row in rows) for name, rows in workbook(content, path)}
+    return {Path(path).stem: _read_csv(decoded(content), path)}
+
+
+def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object, ...]]]]:
+    """The name and the rows of each sheet. A formula gives the value that was saved with it."""
+    import openpyxl
+
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        require(unpacked <= 5 * MOST_BYTES, f"{path} unpacks to more than {5 * MOST_BYTES // 10**6} MB.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # of styles and extensions, which are not read
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            sheets, cells = [], 0
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()
+                rows = []
+                for row in sheet.iter_rows(values_only=True):
+                    cells += len(row) + 1
+                    require(cells <= MOST_CELLS, f"{path} has more than {MOST_CELLS:,} cells.")
+                    rows.append(row)
+                sheets.append((sheet.title, rows))
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever its parsers raise
+        raise InputError(f"{path} is not a readable .xlsx workbook ({error}).") from error
+    return sheets
+
+
+def _as_text(cell: object) -> str:
+    if isinstance(cell, datetime.datetime):  # Excel's fractions of a day miss the second
+        return f"{cell + datetime.timedelta(seconds=0.5):%Y-%m-%d %H:%M:%S}"
+    if isinstance(cell, datetime.time):
+        return _as_text(datetime.datetime.combine(datetime.date(2000, 1, 1), cell))[11:]
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds()), 60)
+        return f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}"
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else repr(cell) + "e0" * ("e" not in repr(cell))
+    return "" if cell is None else str(cell)
+
+
+def _read_csv(text: str, path: object) -> pd.DataFrame:
+    require("\0" not in text, f"{path} is neither a CSV file nor an .xlsx workbook.")
+    stated = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
+    text = text[stated.end() - 1 :] if stated else text
+    try:
+        separator = stated[1] if stated else _separator(text)
+        rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
+        table = _table(rows)
+    except csv.Error as error:
+        raise InputError(f"{path} cannot be read as CSV: {error}. Is a quotation mark left open?") from error
+    table.attrs["separator"] = separator
+    return table
+
+
+def _separator(text: str) -> str:
+    """The first that splits most rows alike. Commas and spaces come last: they also occur within values."""
+    lines = text[:1_000_000].splitlines()[:_SAMPLE_ROWS]
+    lines = [line for line in lines if re.search(r"\d", line)] or lines
+    shares = {}
+    for separator in "\t;|, ":
+        widths = [len(row) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
+        shares[separator] = sum(width > 1 for width in widths) / max(len(widths), 1)
+        if shares[separator] > 0.5:
+            return separator
+    return max(shares, key=shares.__getitem__)
+
+
+def _table(rows: Iterable[list[str]]) -> pd.DataFrame:
+    kept, widest = {}, 0
+    for number, row in enumerate(rows, 1):
+        if any(cells := [cell.strip(" \t\r\n\xa0\u200b\ufeff") for cell in row]):
+            kept[number], widest = cells, max(widest, len(cells))
+            require(len(kept) * widest <= MOST_CELLS, f"the table has more than {MOST_CELLS:,} cells.")
+    table = pd.DataFrame(list(kept.values()), index=list(kept), dtype=object)
+    table = table.where(table.notna(), "")
+    return table.loc[:, (table != "").any()]
+
+
+def plain(name: object) -> str:
+    """A name without its case, spaces and punctuation."""
+    return re.sub(r"[\W_]+", "", str(name).casefold())
+
+
+def name_and_unit(header: str) -> tuple[str, str]:
+    """ "Load [kW] net" is ("Load", "kW")."""
+    found = re.search(r"\s*[\[(]([^\[\]()]*)[\])](?!.*[\[(])", header)
+    return (header[: found.start()], found[1].strip()) if found and found.start() else (header, "")
