@@ -4,6 +4,8 @@
 
 SIZE ?= quick
 RUN := .venv/bin/python
+# Idle BLAS threads spin, and would take the cores of the other test workers.
+ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
 STAMP := .venv/installed
 # What an installation depends on: the requirements, and the place that it points back to.
 FINGERPRINT := { pwd -P; cat pyproject.toml; }
@@ -21,7 +23,7 @@ test: setup
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(RUN) .venv/bin/lint-imports
-	DNOPT_SIZE=quick DNOPT_FIGURES= $(RUN) -m pytest -n auto --maxprocesses 4 --dist loadfile \
+	DNOPT_SIZE=quick DNOPT_FIGURES= $(ONE_THREAD) $(RUN) -m pytest -n auto --maxprocesses 4 --dist loadfile \
 		--nbval-lax --nbval-current-env tests notebooks
 
 # The stamp is written last, so an installation that failed is tried again.

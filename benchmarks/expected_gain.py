@@ -15,7 +15,7 @@ from support.damavandi import measured_days, paper_feeder, with_upgrades
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("weights", nargs="*", default=["300,300", "300,1000", "1000,1000"])
+    parser.add_argument("weights", nargs="*", default=["100,300", "300,1000"])
     warnings.filterwarnings("ignore", "the AC power flow does not confirm.*without storage too")
     net = paper_feeder()
     days = measured_days(net)

@@ -16,6 +16,7 @@ from dnopt.io.cases import load_case, load_day_types
 from dnopt.io.networks import read_network
 from dnopt.io.pandapower import from_pandapower, to_pandapower
 from dnopt.io.series import read_series
+from dnopt.planning.controller import replay
 from dnopt.planning.dispatchability import Dispatchability
 from dnopt.planning.expansion import Expansion
 from dnopt.planning.expected_gain import gains
@@ -28,13 +29,16 @@ from dnopt.planning.optimal_power_flow import opf
 from dnopt.planning.prices import Prices
 from dnopt.planning.single_block import SingleBlock
 from dnopt.planning.switching.reconfigure import reconfigure
+from dnopt.results.any_plan import apply_to_pandapower, load_plan
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
 from dnopt.results.stage_plan import StagePlan
 from dnopt.scenarios import DayTypes, Scenarios
 from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.measured_days import MeasuredDays
+from dnopt.scenarios.timeline import Timeline
 from dnopt.scenarios.weather import Weather
+from dnopt.studies.run import run_study
 
 __all__ = [
     "Battery",
@@ -66,19 +70,24 @@ __all__ = [
     "Stages",
     "Storage",
     "StorageUnits",
+    "Timeline",
     "Transformer",
     "Upgrade",
     "Weather",
+    "apply_to_pandapower",
     "formulations",
     "from_pandapower",
     "gains",
     "load_case",
     "load_day_types",
+    "load_plan",
     "opf",
     "power_flow",
     "read_network",
     "read_series",
     "reconfigure",
+    "replay",
+    "run_study",
     "standard_conductors",
     "to_pandapower",
 ]

@@ -18,7 +18,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", ResultWarning)
             return arguments.command(arguments)
     except (InputError, SolveError) as error:
-        print(f"dnopt: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        is_a_list = getattr(error, "status", "") == "infeasible"
+        print(f"dnopt: {error if is_a_list else ' '.join(str(error).splitlines())}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("\ndnopt: interrupted.", file=sys.stderr)
@@ -53,6 +54,12 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="where tables leave it in doubt")
     check.set_defaults(command=_check)
 
+    about = "plan what a study file asks for, and write plan.json and report.html"
+    run = commands.add_parser("run", help=about, description=about)
+    run.add_argument("study", type=Path, metavar="STUDY.toml")
+    run.add_argument("--out", type=Path, required=True, metavar="DIR", help="where to write")
+    run.set_defaults(command=_run)
+
     about = "download a third-party case into the cache"
     fetch = commands.add_parser("fetch", help=about, description=about)
     fetch.add_argument("name", metavar="NAME", help="the case, such as swiss55")
@@ -86,6 +93,14 @@ def _check(arguments: argparse.Namespace) -> int:
     require(flow.converged.all(), "the network cannot carry its nominal load. Check the units and the loads.")
     print(flow_in_words(flow))
     return 0
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    from dnopt.studies.run import run_study
+
+    plan = run_study(arguments.study, arguments.out, progress=sys.stderr.isatty())
+    print(plan, f"Wrote {arguments.out / 'plan.json'} and {arguments.out / 'report.html'}", sep="\n\n")
+    return 130 if plan.status == "interrupted" else 0
 
 
 def _fetch(arguments: argparse.Namespace) -> int:

@@ -149,7 +149,7 @@ def test_a_saved_plan_opens_whole_and_names_stay_text(plan, tmp_path):
     plan.save(tmp_path / "plan.json")
     assert_same(plan, dnopt.GainPlan.load(tmp_path / "plan.json"))
     assert "&lt;b&gt;A&amp;B" in plan._repr_html_()
-    with pytest.raises(dnopt.InputError, match=r"read it with dnopt\.GainPlan\.load"):
+    with pytest.raises(dnopt.InputError, match=r"read it with dnopt\.load_plan"):
         dnopt.Plan.load(tmp_path / "plan.json")
 
 

@@ -47,12 +47,17 @@ def load_day_types(net: Network) -> DayTypes:
     net = checked(net)
     if net.name == "swiss55":
         return swiss55.day_types(net)
-    profiles, buses = load_profiles(), net.buses
-    has_pv = size_column(net, "pv_mw").any() if "pv_mw" in buses else (buses.p_mw < 0).any()
-    days = DayTypes.from_series(net, profiles.load, profiles.pv if has_pv else None)
+    days, buses = DayTypes.from_series(net, *bundled_series(net)), net.buses
     always = np.ones_like(days.load_mw)
     firm = {name: always * size_column(net, name) for name in ("firm_mw", "firm_mvar") if name in buses}
     return dataclasses.replace(days, **firm)
+
+
+def bundled_series(net: Network) -> tuple[pd.Series, pd.Series | None]:
+    """The load, and the PV if the network has any."""
+    profiles, buses = load_profiles(), net.buses
+    has_pv = size_column(net, "pv_mw").any() if "pv_mw" in buses else (buses.p_mw < 0).any()
+    return profiles.load, profiles.pv if has_pv else None
 
 
 def load_profiles() -> pd.DataFrame:

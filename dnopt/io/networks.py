@@ -34,13 +34,26 @@ def read_network(
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
 
 
+def files_of(path: Path) -> list[Path]:
+    """The files that `read_network` reads."""
+    if not _is_spread(path):
+        return [path]
+    about = (path if path.is_dir() else path.parent) / "case.toml"
+    return [*_tables_beside(path).values(), *[about] * about.is_file()]
+
+
+def _is_spread(path: Path) -> bool:
+    one_of_several = path.name == "case.toml" or (path.suffix != ".xlsx" and _TABLE.fullmatch(path.name))
+    return path.is_dir() or (path.exists() and bool(one_of_several))
+
+
 def _read(path: Path, base_mva: float | None, decimal: str | None) -> Network:
     suffix = path.suffix.lower()
-    one_of_several = path.name == "case.toml" or (suffix != ".xlsx" and _TABLE.fullmatch(path.name))
-    if path.is_dir() or (path.exists() and one_of_several):
-        folder = path if path.is_dir() else path.parent
-        about = decoded(read_bytes(folder / "case.toml")) if (folder / "case.toml").is_file() else None
-        return _of_tables(_tables_beside(path), about, folder.resolve().name, base_mva, decimal)
+    if _is_spread(path):
+        tables = {name: next(iter(read_sheets(file).values())) for name, file in _tables_beside(path).items()}
+        last = files_of(path)[-1]
+        about = decoded(read_bytes(last)) if last.name == "case.toml" else None
+        return _of_tables(tables, about, last.parent.resolve().name, base_mva, decimal)
     content = read_bytes(path)
     require(
         suffix not in (".p", ".pkl", ".pickle"),
@@ -64,7 +77,7 @@ def _named(net: Network, path: Path) -> Network:
     return net
 
 
-def _tables_beside(path: Path) -> dict[str, pd.DataFrame]:
+def _tables_beside(path: Path) -> dict[str, Path]:
     """The tables of one network. Those of several may share a folder, each with its own prefix."""
     folder, named = (path, None) if path.is_dir() else (path.parent, _TABLE.fullmatch(path.name))
     try:
@@ -75,11 +88,11 @@ def _tables_beside(path: Path) -> dict[str, pd.DataFrame]:
     buses = [named] if named else [match for match in found if match[2].lower() in ("bus", "buses")]
     require(buses, "it has no buses.csv or bus.csv.")
     require(len(buses) == 1, f"it has the {listing('bus table', [one[0] for one in buses])}. Name one.")
-    tables: dict[str, pd.DataFrame] = {}
+    tables: dict[str, Path] = {}
     for match in found:
         if match[1] == buses[0][1]:
             require(match[2].lower() not in tables, f"two files hold the table {match[2]}. Keep one.")
-            tables[match[2].lower()] = next(iter(read_sheets(folder / match[0]).values()))
+            tables[match[2].lower()] = folder / match[0]
     return tables
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
+import pandas as pd
 
 from dnopt.formulations._grid import Claim
 from dnopt.grid.power_flow import PowerFlow
@@ -141,20 +142,30 @@ def worst_of(checks: Iterable[Check]) -> Check:
     )
 
 
+def breaches(flow: PowerFlow) -> list[tuple[pd.Series, np.ndarray, np.ndarray]]:
+    """For each kind of limit: its column, the values (element, snapshot), and where they break it."""
+    buses, lines, vm_pu, i_a = flow._tree.net.buses, flow._tree.net.lines, flow.vm_pu, flow.i_a
+    fed = ~flow._tree.topology.is_source[:, None]
+    vmin, vmax, most = (limit.to_numpy()[:, None] for limit in (buses.vmin_pu, buses.vmax_pu, lines.max_i_a))
+    return [
+        (buses.vmin_pu, vm_pu, fed & (vm_pu < vmin - _VOLTAGE_TOLERANCE_PU)),
+        (buses.vmax_pu, vm_pu, fed & (vm_pu > vmax + _VOLTAGE_TOLERANCE_PU)),
+        (lines.max_i_a, i_a, i_a > most * (1 + _CURRENT_TOLERANCE)),
+    ]
+
+
+def breaks_a_limit(flow: PowerFlow) -> np.ndarray:
+    """(snapshot,)."""
+    return np.any([broken.any(axis=0) for _, _, broken in breaches(flow)], axis=0)
+
+
 def _violations(flow: PowerFlow) -> tuple[Violation, ...]:
-    tree, ok = flow._tree, flow.converged
-    buses, lines, vm_pu = tree.net.buses, tree.net.lines, flow.vm_pu[:, ok]
-    fed = ~tree.topology.is_source
-    lowest, highest = vm_pu.min(axis=1, initial=np.inf), vm_pu.max(axis=1, initial=0)
-    current = flow.i_a[:, ok].max(axis=1, initial=0)
     found = []
-    for column, values, broken in (
-        (buses.vmin_pu, lowest, fed & (lowest < buses.vmin_pu - _VOLTAGE_TOLERANCE_PU)),
-        (buses.vmax_pu, highest, fed & (highest > buses.vmax_pu + _VOLTAGE_TOLERANCE_PU)),
-        (lines.max_i_a, current, current > lines.max_i_a * (1 + _CURRENT_TOLERANCE)),
-    ):
-        for (element, allowed), value in zip(column[broken].items(), values[broken], strict=True):
-            found.append(Violation(column.name, plain_id(element), float(value), allowed))
+    for column, values, broken in breaches(flow):
+        worst = np.min if column.name == "vmin_pu" else np.max
+        for row in np.flatnonzero(broken.any(axis=1)):
+            value, allowed = float(worst(values[row, broken[row]])), float(column.iloc[row])
+            found.append(Violation(column.name, plain_id(column.index[row]), value, allowed))
     return _worst_first(found)
 
 

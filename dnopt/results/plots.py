@@ -9,6 +9,7 @@ from dnopt.errors import require
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
+from dnopt.results.replay import Replay
 from dnopt.results.style import COLOURS
 
 
@@ -51,5 +52,21 @@ def plot_gain_convergence(plan: GainPlan, ax: Axes | None = None, level: float =
     ax.fill_between(estimate.index, estimate.low, estimate.high, alpha=0.25, linewidth=0, label=band)
     ax.plot(estimate.loss_gain, "o-", markersize=2.5, label="Estimate")
     ax.set(xlabel="Measured days", ylabel="Expected loss gain (thousand $)")
+    ax.legend()
+    return ax
+
+
+def plot_replay(replay: Replay, ax: Axes | None = None) -> Axes:
+    """The replayed days by their dispatch error, against the mean that the plan promised."""
+    ax = ax or plt.figure().add_subplot()
+    for days, label, colour in (
+        (replay.baseline_days, "Without storage", 7),
+        (replay.days, "With the plan", 0),
+    ):
+        errors = np.sort(days.dispatch_error_mwh)[::-1]
+        ax.stairs(errors, baseline=None, color=COLOURS[colour], linewidth=1.2, label=label)
+    promised = replay.promised.dispatch_error_mwh["plan"] / 365
+    ax.axhline(promised, color="black", linestyle="--", linewidth=0.8, label="Promised mean")
+    ax.set(xlabel="Days, worst first", ylabel="Dispatch error (MWh a day)", xlim=(0, len(errors)), ylim=0)
     ax.legend()
     return ax

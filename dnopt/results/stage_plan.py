@@ -15,7 +15,7 @@ from dnopt.grid.network import Network, checked
 from dnopt.results import stored
 from dnopt.results.check import Check, plain_id
 from dnopt.results.dispatch import Array
-from dnopt.results.plan import Status, headline
+from dnopt.results.plan import Status, StorageTable, headline
 from dnopt.results.stored import Table, stored_as_rows
 
 _FORMAT = 1
@@ -26,6 +26,7 @@ LINE_COLUMNS = ["line", "from_bus", "to_bus", "stage", "closed", "built"]
 @dataclass(frozen=True, eq=False, repr=False)
 class StagePlan:
     """`units` has what stands in each stage, counted from 1. `lines` has the open, tie and built ones.
+    `storage` has the batteries of the last stage by bus.
 
     `costs` has what each stage has `spent`, and the present value of each term without its weight; the last
     stage's includes all later years. `objective` is their weighted sum, and no plan's is below `lower_bound`.
@@ -40,6 +41,7 @@ class StagePlan:
 
     method: Literal["multi_stage"]
     status: Status
+    storage: StorageTable
     units: Annotated[pd.DataFrame, *stored_as_rows(UNIT_COLUMNS)]
     lines: Annotated[pd.DataFrame, *stored_as_rows(LINE_COLUMNS)]
     costs: Table

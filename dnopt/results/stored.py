@@ -13,6 +13,7 @@ from dnopt._files import write_atomically
 from dnopt.errors import InputError, require
 
 Result = TypeVar("Result")
+_KINDS = {"expected_gain": "GainPlan", "multi_stage": "StagePlan", "reconfiguration": "SwitchPlan"}
 
 
 def stored_as_rows(columns: list[str]) -> tuple[PlainValidator, PlainSerializer]:
@@ -49,7 +50,7 @@ def save(result: object, path: str | os.PathLike[str], version: int) -> None:
     write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
 
-def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[int]) -> Result:
+def fields_of(path: str | os.PathLike[str]) -> dict[str, Any]:
     try:
         fields = json.loads(Path(path).read_bytes())
     except OSError as error:
@@ -59,10 +60,18 @@ def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[in
     require(
         isinstance(fields, dict) and "format" in fields, f"{path} is not a plan: it has no format number."
     )
-    reader = {"expected_gain": "GainPlan", "multi_stage": "StagePlan"}.get(str(fields.get("method")), "Plan")
+    return fields
+
+
+def kind_of(fields: dict[str, Any]) -> str:
+    return _KINDS.get(str(fields.get("method")), "Plan")
+
+
+def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[int]) -> Result:
+    fields = fields_of(path)
     require(
-        "method" not in fields or reader == kind.__name__,
-        f"{path} is a plan of the method {fields.get('method')!r}: read it with dnopt.{reader}.load.",
+        "method" not in fields or kind_of(fields) == kind.__name__,
+        f"{path} is a plan of the method {fields.get('method')!r}: read it with dnopt.load_plan.",
     )
     version = fields.pop("format")
     require(

@@ -52,10 +52,7 @@ def fitted(
         pv is None or nominal.pv_mw.any(),
         "a pv series is given, but no bus has PV: set net.buses['pv_mw'] to its peak.",
     )
-    load_days = daily_shapes(load, "load")
-    pv_days = 0 * load_days if pv is None else daily_shapes(on_the_clock(pv, "pv", load.index.tz), "pv")
-    n_steps = min(load_days.shape[1], pv_days.shape[1]) if step_h is None else steps_per_day(step_h)
-    groups = list(_groups(load_days, pv_days, n_steps, sunny_cloudy))
+    groups = measured_groups(load, pv, sunny_cloudy, step_h)
     days = np.array([group.days for group in groups])
     if len(groups) < (16 if sunny_cloudy else 8):
         warnings.warn(
@@ -81,6 +78,20 @@ def fitted(
         "days_per_year": 365 * days / days.sum(),
         "names": [group.name for group in groups],
     }
+
+
+def measured_groups(
+    load: pd.Series, pv: pd.Series | None, sunny_cloudy: bool, step_h: float | None
+) -> list[_Group]:
+    load_days = daily_shapes(load, "load")
+    pv_days = 0 * load_days if pv is None else daily_shapes(on_the_clock(pv, "pv", load.index.tz), "pv")
+    n_steps = min(load_days.shape[1], pv_days.shape[1]) if step_h is None else steps_per_day(step_h)
+    return list(_groups(load_days, pv_days, n_steps, sunny_cloudy))
+
+
+def day_type_names(dates: pd.DatetimeIndex) -> list[str]:
+    seasons = list(_SEASONS)
+    return [f"{seasons[day.month % 12 // 3]} week{'end' if day.dayofweek >= 5 else 'day'}" for day in dates]
 
 
 def _groups(load: pd.DataFrame, pv: pd.DataFrame, n_steps: int, sunny_cloudy: bool) -> Iterator[_Group]:

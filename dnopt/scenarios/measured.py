@@ -22,7 +22,7 @@ def on_the_clock(series: Any, name: str, zone: tzinfo | None) -> Any:
         warnings.warn(
             f"the {name} series has a time zone and the load has none: each is read by its own clock.",
             ResultWarning,
-            stacklevel=4,
+            stacklevel=5,
         )
         return series
     return series.tz_convert(zone)
@@ -57,7 +57,7 @@ def daily_values(series: pd.Series, name: str) -> pd.DataFrame:
             f"the {name} series is incomplete on {incomplete.sum()} of its {len(incomplete)} days; "
             f"left out: {left_out}.",
             ResultWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     days = values.groupby(level=[0, 1]).mean().unstack().loc[incomplete.index[~incomplete]]
     days = days.interpolate(axis=1, limit_direction="both")

@@ -48,7 +48,7 @@ def to_pandapower(net: Network, p_mw: ArrayLike | None = None, q_mvar: ArrayLike
     # Links go first, so that they get the indices that their ids ask for.
     for add, rows in (
         (_add_links, is_link),
-        (_add_lines, ~is_transformer & ~is_link),
+        (add_lines, ~is_transformer & ~is_link),
         (_add_trafos, is_transformer),
     ):
         if rows.any():
@@ -94,7 +94,7 @@ def _add_links(pp: Any, pp_net: Any, links: pd.DataFrame) -> None:
     _add_shunts(pp, pp_net, np.where(links.open_end == "from", end, start), mva)
 
 
-def _add_lines(pp: Any, pp_net: Any, lines: pd.DataFrame) -> None:
+def add_lines(pp: Any, pp_net: Any, lines: pd.DataFrame, **identity: Any) -> None:
     km = optional(lines, "length_km", 0.0)
     km = np.where(km > 0, km, 1.0)
     index = pp.create_lines_from_parameters(
@@ -108,11 +108,11 @@ def _add_lines(pp: Any, pp_net: Any, lines: pd.DataFrame) -> None:
         g_us_per_km=lines.g_us.to_numpy() / km,
         max_i_ka=np.minimum(lines.max_i_a.to_numpy() / 1e3, UNRATED_KA),
         in_service=lines.live.to_numpy(),
-        **_identity(lines),
+        **identity or _identity(lines),
     )
     if "line_type" in lines:
         codes = {word: code for code, word in LINE_TYPES.items()}
-        pp_net.line["type"] = [codes.get(word) for word in lines.line_type]
+        pp_net.line.loc[index, "type"] = [codes.get(word) for word in lines.line_type]
     _open_ends(pp, pp_net, lines, index, "l")
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dnopt.assets.units import Battery
 from dnopt.errors import require
 from dnopt.formulations._grid import Claim
 from dnopt.grid.power_flow import PowerFlow
@@ -18,7 +19,7 @@ from dnopt.planning.multi_stage.operation import Block
 from dnopt.planning.multi_stage.search import StageSearch
 from dnopt.planning.multi_stage.stages import RUNNING
 from dnopt.results.check import ac_check, plain_id, worst_of
-from dnopt.results.plan import Status
+from dnopt.results.plan import STORAGE_COLUMNS, Status
 from dnopt.results.stage_plan import LINE_COLUMNS, UNIT_COLUMNS, StagePlan
 
 # Of all that is withdrawn and generated.
@@ -97,6 +98,7 @@ def stage_plan(blocks: Sequence[Block], search: StageSearch, status: Status, sec
     return StagePlan(
         method="multi_stage",
         status=status,
+        storage=_storage_table(offer, units[(units.stage == len(stages)) & (units.units > 0)]),
         units=units[units.units > 0].reset_index(drop=True),
         lines=_line_table(offer, design),
         costs=pd.DataFrame({"stage": energy["stage"], **costs}).join(pd.DataFrame(running)),
@@ -124,6 +126,16 @@ def beyond_exchange_limits(plan: StagePlan, offer: Offer) -> str:
     if not -import_mw.min() > allowed + _EXPORT_TOLERANCE * np.abs(plan.p_mw).sum(axis=1).max():
         return ""
     return f"in AC this plan exports up to {-import_mw.min():.3g} MW, above the limit of {allowed:g} MW."
+
+
+def _storage_table(offer: Offer, units: pd.DataFrame) -> pd.DataFrame:
+    rows = [
+        (bus, 1e3 * count * asset.unit_mw, 1e3 * count * asset.unit_mwh)
+        for name, bus, _, count in units.itertuples(index=False)
+        if isinstance(asset := offer.assets[name], Battery)
+    ]
+    table = pd.DataFrame(rows, columns=STORAGE_COLUMNS)
+    return table.groupby("bus", sort=False, as_index=False).sum() if rows else table
 
 
 def _line_table(offer: Offer, design: Design) -> pd.DataFrame:

@@ -1,0 +1,180 @@
+"""Days in a row, each with the forecast that was made for it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from dnopt.errors import InputError, require
+from dnopt.grid.network import Network, checked
+from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_number
+from dnopt.scenarios.day_types import DayTypes, _averaged_std
+from dnopt.scenarios.fitting import day_type_names, nominal_powers
+from dnopt.scenarios.forecast_errors import error_factors
+from dnopt.scenarios.measured import daily_values, on_the_clock
+from dnopt.scenarios.steps import averaged, steps_per_day
+
+MOST_VALUES = 100_000_000
+# Apart from the streams of DayTypes.sample, whose keys are bytes: a replay must not meet the plan's errors.
+_STREAM = (256,)
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Timeline:
+    """Net withdrawals (bus, day, step) as they came, and as they were forecast the day before.
+
+    `names` has each day's day-type, and `year` is that of the plan's horizon in which the days lie.
+    """
+
+    p_mw: np.ndarray
+    q_mvar: np.ndarray
+    forecast_p_mw: np.ndarray
+    forecast_q_mvar: np.ndarray
+    names: tuple[str, ...]
+    year: int
+
+    def __init__(
+        self,
+        p_mw: ArrayLike,
+        q_mvar: ArrayLike,
+        forecast_p_mw: ArrayLike,
+        forecast_q_mvar: ArrayLike,
+        *,
+        names: Sequence[str] | None = None,
+        year: int = 1,
+    ) -> None:
+        p = checked_array("p_mw", p_mw, ("bus", "day", "step"))
+        others = {"q_mvar": q_mvar, "forecast_p_mw": forecast_p_mw, "forecast_q_mvar": forecast_q_mvar}
+        names = ("",) * p.shape[1] if names is None else tuple(map(str, names))
+        require(len(names) == p.shape[1], f"names has {len(names)} entries for {p.shape[1]} days.")
+        vars(self).update({name: checked_like(name, given, "p_mw", p) for name, given in others.items()})
+        vars(self).update(p_mw=p, names=names, year=checked_count("year", year))
+
+    @classmethod
+    def drawn(
+        cls,
+        day_types: DayTypes,
+        n_days: int = 365,
+        *,
+        step_h: float | None = None,
+        correlation_h: float = 0.0,
+        year: int = 1,
+        load_growth: float = 0.0,
+        pv_growth: float = 0.0,
+        seed: int = 0,
+    ) -> "Timeline":
+        """Fresh days in random order, with the errors of `DayTypes.sample`, which here outlast midnight."""
+        require(isinstance(day_types, DayTypes), "day_types must be a dnopt.DayTypes.")
+        n_steps = steps_per_day(day_types.step_h if step_h is None else step_h)
+        _require_few_enough(day_types.load_mw.shape[1], checked_count("n_days", n_days), n_steps)
+        order, *streams = np.random.SeedSequence(checked_count("seed", seed, 0), spawn_key=_STREAM).spawn(3)
+        shares = np.cumsum(day_types.days_per_year) / day_types.days_per_year.sum()
+        kinds = np.searchsorted(shares, (np.random.default_rng(order).permutation(n_days) + 0.5) / n_days)
+        # error_factors takes its steps as one day, so the days are squeezed into one.
+        squeezed_h = checked_number("correlation_h", correlation_h) / n_days
+        actual = []
+        for stream, std, mean in zip(
+            streams, (day_types.load_std, day_types.pv_std), (day_types.load_mw, day_types.pv_mw), strict=True
+        ):
+            spread = np.array([_averaged_std(*pair, n_steps) for pair in zip(std, mean, strict=True)])[kinds]
+            actual.append(error_factors(stream, spread.ravel(), 1, 1, squeezed_h, 1).reshape(spread.shape))
+        forecast = _by_day(day_types, kinds, n_steps)
+        load, pv, firm = forecast
+        names = [day_types.names[kind] for kind in kinds]
+        return cls._grown(
+            (actual[0] * load, actual[1] * pv, firm), forecast, names, year, load_growth, pv_growth
+        )
+
+    @classmethod
+    def measured(
+        cls,
+        net: Network,
+        load: pd.Series,
+        pv: pd.Series | None = None,
+        *,
+        start: str | pd.Timestamp,
+        step_h: float | None = None,
+        year: int = 1,
+        load_growth: float = 0.0,
+        pv_growth: float = 0.0,
+    ) -> "Timeline":
+        """The complete days from `start` on. Their forecasts and scale come from the days before alone.
+
+        The forecasts are the day-types of `DayTypes.from_series` on the series before `start`.
+        """
+        series = {"load": load, "pv": on_the_clock(pv, "pv", getattr(load.index, "tz", None))}
+        days = {name: daily_values(one, name) for name, one in series.items() if one is not None}
+        day_types = DayTypes.from_series(
+            net, *before(start, *series.values()), step_h=step_h, load_std=0, pv_std=0
+        )
+        dates = pd.concat(days, axis=1, join="inner").loc[_date(start) :].index
+        require(len(dates), f"the series have no complete day in common from {_date(start):%Y-%m-%d} on.")
+        names, n_steps = day_type_names(dates), steps_per_day(day_types.step_h)
+        if unseen := sorted(set(names) - set(day_types.names)):
+            raise InputError(f"no {unseen[0]} lies before the start, so it has no forecast. Start later.")
+        _require_few_enough(len(net.buses), len(dates), n_steps)
+
+        shapes = {}
+        for name, table in days.items():
+            peak = table[table.index < _date(start)].max(axis=None)
+            shapes[name] = averaged(table.loc[dates].to_numpy(), n_steps) / peak
+        nominal = nominal_powers(
+            checked(net).buses.assign(**{"pv_mw": 0} if pv is None else {}), pv is not None
+        )
+        forecast = _by_day(day_types, np.array([day_types.names.index(name) for name in names]), n_steps)
+        load_mva = (nominal.load_mw + 1j * nominal.load_mvar)[..., None] * shapes["load"]
+        actual = (load_mva, nominal.pv_mw[..., None] * shapes.get("pv", 0), forecast[2])
+        return cls._grown(actual, forecast, names, year, load_growth, pv_growth)
+
+    @classmethod
+    def _grown(
+        cls, actual: tuple, forecast: tuple, names: list[str], year: int, *growth: float
+    ) -> "Timeline":
+        load_factor, pv_factor = (
+            (1 + checked_number(name, rate, -1, 1)) ** (checked_count("year", year) - 1)
+            for name, rate in zip(("load_growth", "pv_growth"), growth, strict=True)
+        )
+        s, expected = (load_factor * load - pv_factor * pv + firm for load, pv, firm in (actual, forecast))
+        return cls(s.real, s.imag, expected.real, expected.imag, names=names, year=year)
+
+    @property
+    def step_h(self) -> float:
+        return 24 / self.p_mw.shape[2]
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def __repr__(self) -> str:
+        size = f"{len(self.p_mw)} buses, steps of {self.step_h:g} h"
+        return f"Timeline({len(self)} days of year {self.year}: {size})"
+
+
+def before(start: str | pd.Timestamp, *series: pd.Series | None) -> list:
+    """What each series holds before that date, by its own clock."""
+    return [one if one is None else one[one.index.tz_localize(None) < _date(start)] for one in series]
+
+
+def _date(given: str | pd.Timestamp) -> pd.Timestamp:
+    try:
+        return pd.Timestamp(given).tz_localize(None).normalize()
+    except (ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"start must be a date such as 2024-01-31, not {given!r}.") from error
+
+
+def _by_day(day_types: DayTypes, kinds: np.ndarray, n_steps: int) -> tuple[np.ndarray, ...]:
+    """The mean load, PV and firm withdrawal, each (bus, day, step)."""
+    parts = (
+        day_types.load_mw + 1j * day_types.load_mvar,
+        day_types.pv_mw,
+        day_types.firm_mw + 1j * day_types.firm_mvar,
+    )
+    return tuple(averaged(part, n_steps)[kinds].swapaxes(0, 1) for part in parts)
+
+
+def _require_few_enough(n_buses: int, n_days: int, n_steps: int) -> None:
+    require(
+        n_buses * n_days * n_steps <= MOST_VALUES,
+        f"{n_buses:,} buses × {n_days:,} days × {n_steps} steps are beyond the limit of {MOST_VALUES:,}.",
+    )

@@ -1,0 +1,154 @@
+"""Studies by the thesis's methods, each with its replay."""
+
+import dataclasses
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dnopt.assets.new_buses import NewBuses
+from dnopt.assets.reinforcement import Reinforcement
+from dnopt.assets.storage import Storage
+from dnopt.errors import ResultWarning, SolveError, require
+from dnopt.grid.network import Network
+from dnopt.io.cases import bundled_series, load_day_types
+from dnopt.planning.controller import replay
+from dnopt.planning.dispatchability import Dispatchability
+from dnopt.planning.expansion import Expansion
+from dnopt.planning.prices import Prices
+from dnopt.planning.single_block import SingleBlock
+from dnopt.results.plan import Plan
+from dnopt.results.replay import Replay
+from dnopt.scenarios import DayTypes, Scenarios, fitted_correlation_h
+from dnopt.scenarios.steps import steps_per_day
+from dnopt.scenarios.timeline import Timeline, before
+from dnopt.studies.limits import Snapshots, broken_limits, clock, infeasible, require_few_snapshots
+from dnopt.studies.outcome import Outcome
+from dnopt.studies.study_file import StudyFile
+
+
+def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
+    given, net = file.settings, file.network()
+    new = _new_buses(given.new_buses) if given.method == "expansion" else None
+    joined = new.joined(net) if new else net
+    scenarios, timeline = _days(file, joined)
+
+    candidates, reinforcement = given.storage.candidates, getattr(given, "reinforcement", None)
+    if candidates is None:
+        candidates = net.buses.index[
+            net.buses.reindex(columns=["storage_candidate"]).iloc[:, 0].eq(True)
+        ].tolist()
+        file.derived["storage.candidates"] = f"those of the network: {candidates}"
+    if (
+        not candidates
+        and not (new or reinforcement)
+        and len(broken := broken_limits(_uncurtailed(net, scenarios)))
+    ):
+        raise infeasible(broken, "it offers nothing to build, and the network breaks its limits")
+    require(candidates, "name the buses where storage may go: candidates = [...] under [storage].")
+
+    inputs: dict[str, Any] = {
+        "storage": Storage(**given.storage.model_dump(exclude={"candidates"})),
+        "prices": Prices(**dict(given.prices)),
+    }
+    if reinforcement:
+        inputs["reinforcement"] = Reinforcement(**dict(reinforcement))
+    kind: Any = {"dispatchability": Dispatchability, "single_block": SingleBlock, "expansion": Expansion}
+    study = kind[given.method](net, *[new] if new else [], scenarios, candidates, **inputs)
+    plan = study.plan(**given.solve.model_dump(exclude={"max_unserved_share"}), progress=progress)
+
+    planned = plan.apply(net)
+    withdrawn_mwh = sum(day.days * day._hours @ np.abs(day.p_mw).sum(axis=0) for day in scenarios)
+    unserved_mvah = np.hypot(plan.energy.curtailed_mwh, plan.energy.curtailed_mvarh)
+    return Outcome(
+        plan,
+        net,
+        Snapshots(planned, plan.worst_p_mw + 1j * plan.worst_q_mvar, str),
+        "the planned snapshots that come nearest to each kind of limit",
+        broken_limits(_uncurtailed(planned, scenarios, plan)),
+        unserved_mvah / (withdrawn_mwh or 1),
+        _replayed(plan, net, timeline, given.replay.restore),
+    )
+
+
+def _new_buses(given: Any) -> NewBuses:
+    def table(rows: list[Any]) -> pd.DataFrame:
+        return pd.DataFrame([row.model_dump(exclude_none=True) for row in rows])
+
+    require(given.buses, "[new_buses] needs at least one bus.")
+    lines = given.lines if isinstance(given.lines, int) else table(given.lines)
+    return NewBuses(**dict(given) | {"buses": table(given.buses).set_index("bus"), "lines": lines})
+
+
+def _days(file: StudyFile, net: Network) -> tuple[Scenarios, Timeline | None]:
+    given, again, seed = file.settings.scenarios, file.settings.replay, file.settings.seed
+    series = file.series()
+    require("load" in series or not series, "[series.pv] needs a [series.load] beside it.")
+    require(series or again.start is None, "replay.start needs a measured [series.load].")
+    step = {"step_h": given.step_h}
+    if series:
+        past = [series["load"], series.get("pv")]
+        past = past if again.start is None else before(again.start, *past)
+        day_types = DayTypes.from_series(net, *past, **step)
+    else:
+        day_types, past = load_day_types(net), [] if net.name == "swiss55" else list(bundled_series(net))
+        file.derived["series.load"] = (
+            "the bundled year, with the nominal load as its peak" if past else "swiss55's"
+        )
+
+    spreads = given.model_dump(include={"load_std", "pv_std"}, exclude_none=True)
+    for name in {"load_std", "pv_std"} - set(spreads):
+        values = getattr(day_types, name)
+        file.derived[f"scenarios.{name}"] = (
+            f"from the series: {np.median(values[values > 0]) if values.any() else 0:.2g} at the median"
+        )
+    day_types = dataclasses.replace(day_types, **spreads)
+    if given.day_types is not None:
+        day_types = day_types.select(given.day_types)
+    file.derived["scenarios.day_types"] = ", ".join(day_types.names)
+    correlation_h = given.correlation_h
+    if correlation_h is None:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ResultWarning)  # the day-types have reported the gaps
+            correlation_h = fitted_correlation_h(net, *past, **step) if past else 0.0
+        file.derived["scenarios.correlation_h"] = (
+            f"fitted to the series: {correlation_h:.3g}" if past else "0"
+        )
+
+    require_few_snapshots(net, len(day_types) * given.years * given.count * steps_per_day(given.step_h))
+    common = step | {"load_growth": given.load_growth, "pv_growth": given.pv_growth}
+    drawing = {"correlation_h": correlation_h, "seed": seed}
+    scenarios = day_types.sample(given.count, years=given.years, draws=given.draws, **common, **drawing)
+    require(given.planned_years <= given.years, "scenarios.planned_years is more than scenarios.years.")
+    scenarios = scenarios.thinned(given.planned_years)
+    common["year"] = scenarios.years[(len(scenarios.years) - 1) // 2]
+    if again.start is not None:
+        timeline = Timeline.measured(net, series["load"], series.get("pv"), start=again.start, **common)
+        file.derived["replay.days"] = f"the {len(timeline)} measured from the start on"
+        return scenarios, timeline
+    return scenarios, Timeline.drawn(day_types, again.days, **common, **drawing) if again.days else None
+
+
+def _uncurtailed(net: Network, scenarios: Scenarios, plan: Plan | None = None) -> Iterator[Snapshots]:
+    for at, day in enumerate(scenarios):
+        s = day.p_mw + 1j * day.q_mvar
+        if plan:
+            storage = plan.days[at].storage_p_mw + 1j * plan.days[at].storage_q_mvar
+            s[net.buses.index.get_indexer(list(plan.storage.bus))] += storage.reshape(-1, s.shape[1])
+
+        def when(snapshot: int, day: Any = day) -> str:
+            scenario, step = divmod(snapshot, day.n_steps)
+            return f"{clock(step, day.step_h)} on {day.name} of year {day.year}, scenario {scenario + 1}"
+
+        yield Snapshots(net, s, when)
+
+
+def _replayed(plan: Plan, net: Network, timeline: Timeline | None, restore: bool) -> Replay | None:
+    """A plan is not lost for a replay that fails."""
+    try:
+        return None if timeline is None else replay(plan, net, timeline, restore=restore)
+    except SolveError as error:
+        warnings.warn(f"there is no replay: {error}", ResultWarning, stacklevel=2)
+        return None

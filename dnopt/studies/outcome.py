@@ -1,0 +1,27 @@
+"""What a method hands to the report."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from dnopt.grid.network import Network
+from dnopt.results.any_plan import AnyPlan
+from dnopt.results.replay import Replay
+from dnopt.studies.limits import Snapshots
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`shown` are the snapshots whose voltages are drawn, and `about_shown` says which they are.
+
+    `broken` has the limits that break if nothing is curtailed, and `unserved_share` is the share of the load
+    that the plan gives up to hold them.
+    """
+
+    plan: AnyPlan
+    net: Network
+    shown: Snapshots
+    about_shown: str
+    broken: pd.DataFrame
+    unserved_share: float = 0.0
+    replay: Replay | None = None

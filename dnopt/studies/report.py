@@ -1,0 +1,100 @@
+"""One self-contained page about a study's plan."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any
+
+import jinja2
+import matplotlib as mpl
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dnopt.results.any_plan import AnyPlan
+from dnopt.results.gain_plan import GainPlan
+from dnopt.results.plan import Plan, headline
+from dnopt.results.stage_plan import StagePlan
+from dnopt.results.style import PAGE_IN, STYLE
+from dnopt.studies import pictures
+from dnopt.studies.outcome import Outcome
+from dnopt.studies.study_file import StudyFile
+
+_UNITS = {"kva": "kVA", "kwh": "kWh", "mwh": "MWh", "a": "A", "km": "km"}
+
+
+def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception | None) -> str:
+    plan, replay = outcome.plan, outcome.replay
+    with mpl.rc_context(STYLE | {"text.parse_math": False}):
+        images = {
+            name: _image(draw, outcome, columns, height_in)
+            for name, (draw, columns, height_in) in pictures.for_outcome(outcome).items()
+        }
+    investments, costs = _tables(plan)
+    pages = jinja2.Environment(
+        loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    )
+    pages.filters.update(cell=_cell, heading=_heading, sentence=_sentence)
+    return pages.get_template("report.html").render(
+        outcome=outcome,
+        plan=plan,
+        headline=headline(plan),
+        problem=problem,
+        notes=dict.fromkeys([*notes, *plan.notes]),
+        images=images,
+        investments={title: table for title, table in investments.items() if len(table)},
+        costs=costs.rename_axis(index="", columns=None).reset_index(),
+        replay=replay and replay._in_words().rename_axis("").reset_index(),
+        replay_notes=replay and replay._notes(),
+        file=file,
+    )
+
+
+def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
+    built = {"Storage": plan.storage}
+    if isinstance(plan, Plan):
+        for title, table in (("Reinforced lines", plan.lines), ("New lines", plan.new_lines)):
+            built[title] = table.drop(columns=["r_ohm", "x_ohm", "b_us"])
+        return built, plan._comparison()
+    if isinstance(plan, GainPlan):
+        return built | {"Upgrades": plan.upgrades}, plan._money()
+    if isinstance(plan, StagePlan):
+        units = plan.units.set_index(["asset", "bus", "stage"]).units.unstack(fill_value=0, sort=False)
+        units = units.reindex(columns=plan.costs.stage, fill_value=0).rename(
+            columns="Units in stage {}".format
+        )
+        costs = plan._tables()[-1].rename(
+            index=str.capitalize, columns=lambda at: f"Stage {at}" if at != "total" else at
+        )
+        return {"Units": units.reset_index(), "Open, newly closed and built lines": plan.lines}, costs
+    losses = {"As it is": [1e3 * plan.loss_before_mw], "With this plan": [1e3 * plan.loss_mw]}
+    return {"Open lines": pd.DataFrame({"line": plan.open_lines})}, pd.DataFrame(losses, ["Losses (kW)"])
+
+
+def _image(draw: Callable[..., Any], outcome: Outcome, columns: int, height_in: float) -> str:
+    figure, content = Figure(figsize=(PAGE_IN, height_in)), io.BytesIO()
+    axes: list[Axes] = list(figure.subplots(1, columns, squeeze=False)[0])
+    draw(outcome, *axes)
+    figure.savefig(content, format="png", dpi=200)
+    return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
+
+
+def _heading(name: object) -> str:
+    """ "power_kva" is "Power (kVA)"."""
+    words, _, last = str(name).rpartition("_")
+    text = f"{words} ({_UNITS[last]})" if words and last in _UNITS else str(name)
+    return _sentence(text.replace("max_i", "ampacity").replace("_", " "))
+
+
+def _sentence(text: str) -> str:
+    return text[:1].upper() + text[1:]
+
+
+def _cell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if not isinstance(value, float):
+        return str(value)
+    if value != value:
+        return "–"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{round(value, 4) + 0.0:.4g}"
