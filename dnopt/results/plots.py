@@ -39,7 +39,7 @@ def plot_convergence(plan: Plan, block: int | str = 2, ax: Axes | None = None) -
     ax.plot(iteration, history.upper / 1e6, "o-", markersize=2.5, label="Upper bound")
     ax.plot(iteration, history.lower / 1e6, "s--", markersize=2.5, label="Lower bound")
     ax.set(xlabel="Iteration", ylabel="Objective (million)")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend()
     return ax
 

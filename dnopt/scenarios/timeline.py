@@ -1,5 +1,6 @@
 """Days in a row, each with the forecast that was made for it."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -106,9 +107,10 @@ class Timeline:
         """
         series = {"load": load, "pv": on_the_clock(pv, "pv", getattr(load.index, "tz", None))}
         days = {name: daily_values(one, name) for name, one in series.items() if one is not None}
-        day_types = DayTypes.from_series(
-            net, *before(start, *series.values()), step_h=step_h, load_std=0, pv_std=0
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* series is incomplete")  # said above
+            past = before(start, load, series["pv"])
+            day_types = DayTypes.from_series(net, *past, step_h=step_h, load_std=0, pv_std=0)
         dates = pd.concat(days, axis=1, join="inner").loc[_date(start) :].index
         require(len(dates), f"the series have no complete day in common from {_date(start):%Y-%m-%d} on.")
         names, n_steps = day_type_names(dates), steps_per_day(day_types.step_h)

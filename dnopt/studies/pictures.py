@@ -133,7 +133,7 @@ def _steps(outcome: Outcome, ax: Axes) -> None:
             history[column].astype(float) / 1e6, look, markersize=2.5, label=f"{column.capitalize()} bound"
         )
     ax.set(xlabel="Step of the search", ylabel="Cost (million)")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend()
 
 

@@ -43,7 +43,7 @@ def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception
         notes=dict.fromkeys([*notes, *plan.notes]),
         images=images,
         investments={title: table for title, table in investments.items() if len(table)},
-        costs=costs.rename_axis(index="", columns=None).reset_index(),
+        costs=costs.round(1).rename_axis(index="", columns=None).reset_index(),
         replay=replay and replay._in_words().rename_axis("").reset_index(),
         replay_notes=replay and replay._notes(),
         file=file,
