@@ -248,3 +248,37 @@ def test_check_prints_the_power_flow_or_what_is_wrong(tmp_path, capsys):
     (tmp_path / "four.m").write_text(script_of(CASE, "mpc.branch(5, 11) = 1;"))
     assert main(["check", str(tmp_path / "four.m")]) == 1
     assert "lines 2, 4 and 5 form a loop" in capsys.readouterr().err
+
+
+def test_transformers_side_by_side_may_be_entered_in_either_direction(read):
+    def case(second):
+        branch = [[1, 2, 0.01, 0.06, 0, 5, 0, 0, 1.25, 30, 1], second]
+        return read(
+            two_m=script_of(CASE | {"bus": CASE["bus"][:2], "gen": CASE["gen"][:1], "branch": branch})
+        )
+
+    # Seen from its other end, the same transformer has 1.25² times the impedance.
+    same = case([1, 2, 0.016, 0.064, 0, 0, 0, 0, 1.25, 30, 1])
+    pd.testing.assert_frame_equal(case([2, 1, 0.025, 0.1, 0, 0, 0, 0, 0.8, -30, 1]).lines, same.lines)
+    with pytest.raises(dnopt.InputError, match="different ratios"):
+        case([2, 1, 0.01, 0.06, 0, 0, 0, 0, 1.25, 30, 1])
+
+
+def test_a_matpower_column_under_another_heading_is_not_dropped(tmp_path):
+    for name, columns in TABLES.items():
+        table = pd.DataFrame(CASE[name], columns=columns).rename(columns={"TAP": "tap_ratio"})
+        table.to_csv(tmp_path / f"{name}.csv", index=False)
+    with pytest.raises(dnopt.InputError, match="has 'tap_ratio', but no TAP"):
+        dnopt.read_network(tmp_path, base_mva=10)
+
+
+def test_coordinates_wind_and_absent_text_columns_come_through_excel(tmp_path):
+    pp_net = small_net()
+    pp_net.bus["geo"] = [json.dumps({"coordinates": [at, 5.0], "type": "Point"}) for at in range(4)]
+    pp.create_sgen(pp_net, 11, 1.5, scaling=0.5, type="WP")
+    del pp_net.line["type"], pp_net.bus["name"]
+    pp.to_excel(pp_net, str(tmp_path / "grid.xlsx"))
+    net = dnopt.read_network(tmp_path / "grid.xlsx")
+    assert_agree(net, pp_net)
+    assert (list(net.buses.x), list(net.buses.wind_mw)) == ([0, 1, 2, 3], [0, 1.5, 0, 0])
+    assert "constant in day-types: 0.75 MW" in net.summary()

@@ -86,7 +86,7 @@ def test_other_layouts(read, text):
 
 
 def test_a_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
-    with pd.ExcelWriter(tmp_path / "load.xlsx") as book:
+    with pd.ExcelWriter(tmp_path / "load.xlsx", engine="openpyxl") as book:
         pd.DataFrame(["Read me"]).to_excel(book, sheet_name="Notes")
         table = pd.DataFrame({"Day": TIMES.date, "Clock": TIMES.time, "Load": CLEAN.to_numpy(), "PV": 1.234})
         table.to_excel(book, sheet_name="Data", startrow=3, startcol=1, index=False)
@@ -186,3 +186,54 @@ def test_the_published_series_read_as_they_are():
         pd.read_csv(folder / "dayahead_smard_2024.csv", sep=";", decimal=",").iloc[:, 2]
     )
     assert (len(price["2024-03-31"]), len(price["2024-10-27"]), price.attrs["unit"]) == (23, 25, "€/MWh")
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("Date,Hour,load", "{day},{hour_from_1},{value}"),
+        ("Datum;Zeit;load", "{day};{hour:02}.00;{value}"),
+        ("time,load", "{day} {hour:02}:00-{hour_from_1:02}:00,{value}"),
+        ("time,load", "{time:%Y%m%d:%H%M},{value}"),
+        ("time,load,pv\nMeter,4711,4712", "{time},{value},0"),
+        ("Exported;05.03.2024;4711\nNr;time;load", "{value};{time};{value}"),
+        ("time;load+ [kWh];load [kWh];load- [kWh]", "{time};0;{value};0"),
+    ],
+)
+def test_further_headers_and_clocks(read, header, row):
+    rows = [
+        row.format(time=time, day=f"{time:%d.%m.%Y}", hour=time.hour, hour_from_1=time.hour + 1, value=value)
+        for value, time in enumerate(TIMES)
+    ]
+    assert_is(read("\n".join([header, *rows]), "load"), pd.Series(np.arange(60.0), TIMES))
+
+
+def test_midnight_at_the_end_of_a_date_is_that_of_the_next(read):
+    rows = [f"{time - pd.Timedelta('1h'):%d.%m.%Y};{time:%H:%M};{value}" for time, value in CLEAN[1:].items()]
+    assert_is(read("\n".join(["Datum;Zeit;Last", *rows])), CLEAN[1:])
+
+
+@pytest.mark.parametrize(
+    ("header", "hours_east"),
+    [("Date,Time (UTC),v", 0), ("Date,Time,v\n,GMT,kW", 0), ("Date,Time (UTC + 2),v", 2), ("Date,Time,v", 1)],
+)
+def test_a_zone_in_the_header_is_believed(read, header, hours_east):
+    series = read(f"{header}\n2024-01-05,12:00,1\n2024-01-05,13:00,2", tz=BERLIN)
+    assert series.index[0] == pd.Timestamp("2024-01-05", tz="UTC") + pd.Timedelta(hours=12 - hours_east)
+
+
+@pytest.mark.parametrize(
+    ("text", "problem"),
+    [
+        ("time v pv\n2024-01-01 00:00 100 7\n2024-01-01 01:00 90 8", "row 2 has more fields"),
+        ("time,v,status\n2024-01-01 00:00,980,ok\n2024-01-01 01:00,1,020,ok", "row 3 has more fields"),
+        ('t,v,note\n2024-01-01,1,\n2024-01-02,2,"est\n2024-01-03,3,', "row 3 holds further rows"),
+        ("t,v\n2024-01-01 00h,1\n2024-01-01 01:00,2\n2024-01-01 02:00,3", "row 2: .* is not a date"),
+        ("t,v\n2024-12-01,1\n13/01/2024,2\n14/01/2024,3", "row 3: .* swapped day and month"),
+        ("t,v\n24-01-13,1\n24-01-14,2", "may have the year first"),
+        ("t,v+,w\n2024-01-01,1,3\n2024-01-02,2,4", "no column 'v-'"),
+    ],
+)
+def test_what_would_be_misread_is_refused(read, text, problem):
+    with pytest.raises(dnopt.InputError, match=problem):
+        read(text, "v-" if "v+" in text else "v")

@@ -193,6 +193,12 @@ def test_measured_days_are_forecast_and_scaled_by_the_past_alone():
     assert timeline.p_mw[:, 0, 0] == pytest.approx([0, 3, 1])
     with pytest.raises(dnopt.InputError, match="no complete day in common from 2023-01-01"):
         dnopt.Timeline.measured(feeder(), load, load, start="2023")
+    for start, problem in (("01.07.2021", "a date such as 2024-01-31"), ("2020", "no reading lies before")):
+        with pytest.raises(dnopt.InputError, match=problem):
+            dnopt.Timeline.measured(feeder(), load, load, start=start)
+    assert "9 of the days are of no day-type of the plan" in repr(
+        dnopt.replay(plan_with(), feeder(), timeline)
+    )
 
 
 @pytest.mark.parametrize(

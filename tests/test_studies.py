@@ -118,14 +118,14 @@ def test_with_nothing_to_build_the_broken_limits_are_named_as_pandapower_finds_t
     (tmp_path / "study.toml").write_text(f"{HEAD}vmin_pu = 0.99\n{SMALL}load_std = 0\n")
     assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 1
     net = dnopt.load_case("baran33")
-    day = dnopt.load_day_types(net).select("winter weekday").sample(1, step_h=6)[0]
     shape = dnopt.load_day_types(net).load_mw[0].sum(axis=0).reshape(4, -1).mean(axis=1) / 3.715
     vm_pu = solved(
         dnopt.to_pandapower(net, net.buses.p_mw * shape.max(), net.buses.q_mvar * shape.max())
     ).res_bus.vm_pu
     message = capsys.readouterr().err
     assert f"vmin_pu breaks at {(vm_pu < 0.99).sum()} of the buses" in message
-    worst = f"bus 18: {vm_pu[18]:.4g} pu, {0.99 - vm_pu[18]:.3g} below 0.99, at {6 * shape.argmax():02}:00 on {day.name}"
+    worst = f"bus 18: {vm_pu[18]:.4g} pu, {0.99 - vm_pu[18]:.3g} below 0.99, "
+    worst += f"at {6 * shape.argmax():02}:00 on winter weekday of year 5"
     assert "infeasible" in message and worst in message and not (tmp_path / "out").exists()
 
 
@@ -223,3 +223,23 @@ def test_a_switch_plan_of_format_1_opens():
     plan = dnopt.load_plan(DATA / "switch-plan-format-1.json")
     loss_mw = dnopt.power_flow(plan.apply(dnopt.load_case("baran33"))).loss_mw[0]
     assert 1e3 * loss_mw == pytest.approx(139.551, abs=1e-3) == 1e3 * plan.loss_mw
+
+
+def test_buses_go_by_their_names_too(run, tmp_path):
+    pp_net = small_net()
+    pp_net.bus["name"] = ["source", "<b>A&B</b>", "=1+1", None]
+    pp.to_json(pp_net, str(tmp_path / "grid.json"))
+    head = HEAD.replace('case = "baran33"', 'file = "grid.json"')
+    plan = run(f"{head}{SMALL}[storage]\ncandidates = ['<b>A&B</b>']\ncost_per_site = 0\n[replay]\ndays = 0")
+    page = Page(tmp_path / "out" / "report.html")
+    assert (
+        list(plan.storage.bus) == [11]
+        and page.texts["td"][:2] == ["11", "<b>A&B</b>"]
+        and "b" not in page.texts
+    )
+
+
+def test_lines_can_be_planned_without_storage(run):
+    study = (EXAMPLES / "expansion.toml").read_text().replace("candidates = [6]", "candidates = []")
+    plan = run(study + "[replay]\ndays = 2")
+    assert plan.storage.empty and list(plan.new_lines.length_km) == [1.2, 0.6]

@@ -90,6 +90,13 @@ class Network:
             text.append(f"No voltage limits given at {assumed} of the buses: held within ±5%")
         if unrated := int(np.isinf(lines.max_i_a).sum()):
             text.append(f"No ampacity given for {unrated} of the lines: unrated")
+        pv_mw, firm_mw = (
+            buses.reindex(columns=["pv_mw", "firm_mw"]).apply(pd.to_numeric, errors="coerce").sum()
+        )
+        if pv_mw > 0:
+            text.append(f"Installed PV, which planning lets follow the sun: {pv_mw:.4g} MW")
+        if firm_mw < 0:
+            text.append(f"Other generation, constant in day-types: {-firm_mw:.4g} MW")
         if "merged" in lines and lines.merged.notna().any():
             text.append(f"Merged with those beside them: {listing('line', lines.merged.dropna().index)}")
         return "\n".join(text)

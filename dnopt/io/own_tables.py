@@ -20,7 +20,7 @@ _BUS_NUMBERS = (
     "vn_kv p_mw q_mvar vmin_pu vmax_pu shunt_mw shunt_mvar load_mw load_mvar pv_mw firm_mw firm_mvar"
 )
 _NUMBERS = {
-    "bus": [*_BUS_NUMBERS.split(), "hydro_mva", "source_vm_pu", "x", "y"],
+    "bus": [*_BUS_NUMBERS.split(), "wind_mw", "hydro_mva", "source_vm_pu", "x", "y"],
     "line": ["r_ohm", "x_ohm", "g_us", "b_us", "max_i_a", "ratio", "shift_degree", "length_km"],
 }
 _OTHERS = {
@@ -65,6 +65,8 @@ def network_of(
     require(
         sources, "no bus is a source. Give its voltage in a bus column source_vm_pu, blank at the others."
     )
+    unloaded = buses.index.isin(sources)
+    buses.loc[unloaded, ["p_mw", "q_mvar"]] = buses.loc[unloaded, ["p_mw", "q_mvar"]].fillna(0)
     return Network(buses, merged(lines, buses), sources, name)
 
 

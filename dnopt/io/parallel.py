@@ -32,10 +32,21 @@ def merged(lines: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
         return lines if spare else given
     others = {first: ", ".join(map(str, rest)) for first, *rest in side_by_side}
     for group in side_by_side:
-        for column, value in _equivalent(lines.loc[group]).items():
+        members = lines.loc[group]
+        backwards = np.array([busbar[bus] != busbar[members.from_bus.iloc[0]] for bus in members.from_bus])
+        for column, value in _equivalent(_turned(members, backwards, buses.vn_kv.astype(float))).items():
             lines.loc[group[0], column] = value
     lines["merged"] = pd.Series([others.get(line) for line in lines.index], lines.index, dtype=object)
     return lines.drop([line for group in side_by_side for line in group[1:]])
+
+
+def _turned(lines: pd.DataFrame, which: np.ndarray, kv: pd.Series) -> pd.DataFrame:
+    """With the values of these branches as seen from their other end."""
+    turns = np.where(which, lines.ratio * kv[lines.from_bus].to_numpy() / kv[lines.to_bus].to_numpy(), 1)
+    powers = {"r_ohm": 2, "x_ohm": 2, "g_us": -2, "b_us": -2, "max_i_a": -1}
+    sign = np.where(which, -1.0, 1.0)
+    scaled = {column: lines[column] * turns**power for column, power in powers.items()}
+    return lines.assign(**scaled, ratio=lines.ratio**sign, shift_degree=sign * lines.shift_degree)
 
 
 def _equivalent(group: pd.DataFrame) -> dict[str, float]:

@@ -8,7 +8,7 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import pandas as pd
@@ -55,7 +55,7 @@ def read_sheets(path: str | os.PathLike[str]) -> dict[str, pd.DataFrame]:
     """Each sheet's cells as stripped text, by row number, without empty rows and columns.
 
     A CSV file is one sheet. Numbers that a workbook holds as such end in "e0", so that no decimal mark is in
-    doubt; `attrs["separator"]` is that of a CSV file.
+    doubt; `attrs` has a CSV file's `separator`, and the `widths` of its first rows.
     """
     content = read_bytes(path)
     require(
@@ -110,14 +110,26 @@ def _read_csv(text: str, path: object) -> pd.DataFrame:
     require("\0" not in text, f"{path} is neither a CSV file nor an .xlsx workbook.")
     stated = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
     text = text[stated.end() - 1 :] if stated else text
+    widths: list[int] = []
     try:
         separator = stated[1] if stated else _separator(text)
         rows = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-        table = _table(rows)
+        table = _table(_closed(rows, separator, widths))
     except csv.Error as error:
         raise InputError(f"{path} cannot be read as CSV: {error}. Is a quotation mark left open?") from error
-    table.attrs["separator"] = separator
+    table.attrs = {"separator": separator, "widths": tuple(widths)}
     return table
+
+
+def _closed(rows: Iterable[list[str]], separator: str, widths: list[int]) -> Iterator[list[str]]:
+    """Notes the first rows' numbers of fields. A quotation mark that is left open swallows the next rows."""
+    swallowed = re.compile(rf"\n\d[^\n]*{re.escape(separator)}")
+    for number, row in enumerate(rows, 1):
+        if swallowed.search("".join(row)):
+            raise csv.Error(f"a field of row {number} holds further rows")
+        if number <= _SAMPLE_ROWS:
+            widths.append(len(row))
+        yield row
 
 
 def _separator(text: str) -> str:

@@ -84,6 +84,7 @@ def replay(plan: Plan, net: Network, timeline: Timeline, *, restore: bool = True
     return Replay(
         year=timeline.year,
         planned_year=year,
+        unplanned_days=int((~np.isin(timeline.names, [day.name for day in planned[0]])).sum()),
         days=by_day(imported - announced, loss, broken),
         baseline_days=by_day(idle_error, idle_loss, idle_broken),
         promised=pd.concat([_a_year(days, price) for days in planned]).set_axis(["plan", "baseline"]),

@@ -25,10 +25,12 @@ class Replay:
 
     `promised` has a year of both by the plan, in its `planned_year` nearest to the replay's `year`. Arrays
     are (day, step), and those of storage (site, day, step); `charge_kwh` is that at the end of the step.
+    `unplanned_days` counts the days whose day-type the plan lacks.
     """
 
     year: int
     planned_year: int
+    unplanned_days: int
     days: pd.DataFrame
     baseline_days: pd.DataFrame
     promised: pd.DataFrame
@@ -76,8 +78,13 @@ class Replay:
 
     def _notes(self) -> list[str]:
         promise = "" if self.year == self.planned_year else f", beside the plan's year {self.planned_year}"
+        unplanned = (
+            f"{self.unplanned_days} of the days are of no day-type of the plan: the promise is not for them, "
+            "and they get no offset and no reactive power."
+        )
         return [
             f"Totals for a year, from {len(self.days)} days of year {self.year}{promise}.",
+            *[unplanned] * bool(self.unplanned_days),
             f"AC check: {self.check}.",
             f"Without storage: {self.baseline_check}.",
         ]

@@ -155,13 +155,15 @@ class Timeline:
 
 def before(start: str | pd.Timestamp, *series: pd.Series | None) -> list:
     """What each series holds before that date, by its own clock."""
-    return [one if one is None else one[one.index.tz_localize(None) < _date(start)] for one in series]
+    past = [one if one is None else one[one.index.tz_localize(None) < _date(start)] for one in series]
+    require(all(one is None or len(one) for one in past), f"no reading lies before the start, {start}.")
+    return past
 
 
 def _date(given: str | pd.Timestamp) -> pd.Timestamp:
     try:
-        return pd.Timestamp(given).tz_localize(None).normalize()
-    except (ValueError, TypeError, AttributeError) as error:
+        return pd.to_datetime(str(given), format="ISO8601").tz_localize(None).normalize()
+    except (ValueError, AttributeError) as error:
         raise InputError(f"start must be a date such as 2024-01-31, not {given!r}.") from error
 
 

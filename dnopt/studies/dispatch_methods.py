@@ -11,7 +11,7 @@ import pandas as pd
 from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
-from dnopt.errors import ResultWarning, SolveError, require
+from dnopt.errors import InputError, ResultWarning, SolveError, require
 from dnopt.grid.network import Network
 from dnopt.io.cases import bundled_series, load_day_types
 from dnopt.planning.controller import replay
@@ -35,19 +35,15 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     joined = new.joined(net) if new else net
     scenarios, timeline = _days(file, joined)
 
-    candidates, reinforcement = given.storage.candidates, getattr(given, "reinforcement", None)
+    candidates, reinforcement = file.candidates(net), getattr(given, "reinforcement", None)
     if candidates is None:
-        candidates = net.buses.index[
-            net.buses.reindex(columns=["storage_candidate"]).iloc[:, 0].eq(True)
-        ].tolist()
+        marked = net.buses.reindex(columns=["storage_candidate"]).storage_candidate.eq(True)
+        candidates = net.buses.index[marked].tolist()
         file.derived["storage.candidates"] = f"those of the network: {candidates}"
-    if (
-        not candidates
-        and not (new or reinforcement)
-        and len(broken := broken_limits(_uncurtailed(net, scenarios)))
-    ):
-        raise infeasible(broken, "it offers nothing to build, and the network breaks its limits")
-    require(candidates, "name the buses where storage may go: candidates = [...] under [storage].")
+    if not (candidates or new or reinforcement):
+        if len(broken := broken_limits(_uncurtailed(net, scenarios))):
+            raise infeasible(broken, "it offers nothing to build, and the network breaks its limits")
+        raise InputError("name the buses where storage may go: candidates = [...] under [storage].")
 
     inputs: dict[str, Any] = {
         "storage": Storage(**given.storage.model_dump(exclude={"candidates"})),
@@ -55,6 +51,8 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     }
     if reinforcement:
         inputs["reinforcement"] = Reinforcement(**dict(reinforcement))
+    if not candidates:  # lines alone: the methods need a candidate, so it is ruled out
+        candidates, inputs["constraints"] = list(net.sources)[:1], lambda sizing: [sizing.built == 0]
     kind: Any = {"dispatchability": Dispatchability, "single_block": SingleBlock, "expansion": Expansion}
     study = kind[given.method](net, *[new] if new else [], scenarios, candidates, **inputs)
     plan = study.plan(**given.solve.model_dump(exclude={"max_unserved_share"}), progress=progress)

@@ -29,7 +29,7 @@ from dnopt.scenarios.measured_days import HOURS, MeasuredDays
 from dnopt.studies.limits import Snapshots, broken_limits, clock, infeasible, require_few_snapshots
 from dnopt.studies.outcome import Outcome
 from dnopt.studies.schema import ASSETS
-from dnopt.studies.study_file import StudyFile
+from dnopt.studies.study_file import StudyFile, by_id_or_name
 
 
 def plan_by_gains(file: StudyFile, progress: bool) -> Outcome:
@@ -40,7 +40,7 @@ def plan_by_gains(file: StudyFile, progress: bool) -> Outcome:
     study = ExpectedGain(
         net,
         days,
-        given.storage.candidates,
+        file.candidates(net),
         storage=StorageUnits(**given.storage.model_dump(exclude={"candidates"})),
         outlook=Outlook(**dict(given.outlook)),
         upgrades={name: Upgrade(**dict(one)) for name, one in given.upgrades.items()},
@@ -58,7 +58,7 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
     for section, kind in ASSETS.items():
         for name, one in getattr(given, section).items():
             require(name not in assets, f"two assets are named {name!r}.")
-            assets[name] = kind(**dict(one))
+            assets[name] = kind(**dict(one) | {"buses": by_id_or_name(net, one.buses)})
     needed = {one.profile for one in given.generators.values()} | {"pv" if _has(net, "pv") else None}
     series = _series(file, sorted(filter(None, needed)))
     price = series.pop("price", None)

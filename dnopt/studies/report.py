@@ -42,7 +42,7 @@ def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception
         problem=problem,
         notes=dict.fromkeys([*notes, *plan.notes]),
         images=images,
-        investments={title: table for title, table in investments.items() if len(table)},
+        investments={title: _named(table, outcome) for title, table in investments.items() if len(table)},
         costs=costs.round(1).rename_axis(index="", columns=None).reset_index(),
         replay=replay and replay._in_words().rename_axis("").reset_index(),
         replay_notes=replay and replay._notes(),
@@ -69,6 +69,16 @@ def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
         return {"Units": units.reset_index(), "Open, newly closed and built lines": plan.lines}, costs
     losses = {"As it is": [1e3 * plan.loss_before_mw], "With this plan": [1e3 * plan.loss_mw]}
     return {"Open lines": pd.DataFrame({"line": plan.open_lines})}, pd.DataFrame(losses, ["Losses (kW)"])
+
+
+def _named(table: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
+    """With each bus's name beside its id, if it has another."""
+    if "bus" not in table or "name" not in outcome.net.buses:
+        return table
+    table, names = table.copy(), table.bus.map(outcome.net.buses["name"])
+    if (names.notna() & (names.astype(str) != table.bus.astype(str))).any():
+        table.insert(list(table.columns).index("bus") + 1, "name", names.where(names.notna(), ""))
+    return table
 
 
 def _image(draw: Callable[..., Any], outcome: Outcome, columns: int, height_in: float) -> str:

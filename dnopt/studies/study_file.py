@@ -4,7 +4,7 @@ import difflib
 import hashlib
 import re
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, get_args
 
@@ -52,6 +52,9 @@ class StudyFile:
             self._note_hashes(given.file, files_of(self._beside(given.file)))
         return net.with_limits(vmin_pu=given.vmin_pu, vmax_pu=given.vmax_pu, max_i_a=given.max_i_a)
 
+    def candidates(self, net: Network) -> list[Hashable] | None:
+        return by_id_or_name(net, self.settings.storage.candidates)
+
     def series(self) -> dict[str, pd.Series]:
         found = {}
         for name, given in self.settings.series:
@@ -76,6 +79,13 @@ class StudyFile:
         for file in files:
             key = name if file == self._beside(name) else f"{name}: {file.name}"
             self.hashes[key] = hashlib.sha256(read_bytes(file)).hexdigest()
+
+
+def by_id_or_name(net: Network, buses: list[Hashable] | None) -> list[Hashable] | None:
+    """An id counts before a name, and a name only if just one bus has it."""
+    names = net.buses.reindex(columns=["name"])["name"].drop_duplicates(keep=False)
+    ids = {name: bus for bus, name in names.items() if name not in net.buses.index}
+    return None if buses is None else [ids.get(bus, bus) for bus in buses]
 
 
 def _checked(content: dict[str, Any]) -> BaseModel:

@@ -17,6 +17,7 @@ from dnopt.io.sheets import name_and_unit, plain
 # Without a heading, these columns are read as MATPOWER's "not given".
 _OPTIONAL = ("GS", "BS", "VMAX", "VMIN", "BR_B", "RATE_A", "TAP", "SHIFT")
 _UNUSED = ("BUS_AREA", "VM", "VA", "ZONE", "QMAX", "QMIN", "MBASE", "RATE_B", "RATE_C")
+_FURTHER = "|ang(min|max)|[pq][ft]|(mu|lam).+"
 _UNITS = ("", "mw", "mvar", "mva", "pu", "kv", "deg", "degree", "degrees")
 
 
@@ -71,6 +72,12 @@ def _matrix(cells: pd.DataFrame, name: str, decimal: str | None) -> np.ndarray:
         )
         places = dict(zip(columns, body.columns, strict=False))
     else:
+        unknown = headings.drop([headings.index[0], *places.values()])
+        unknown = unknown[~unknown.map(plain).str.fullmatch(_FURTHER)]
+        if len(unknown) and (absent := [one for one in columns if one in _OPTIONAL and one not in places]):
+            raise InputError(
+                f"the table {name} has {unknown.iloc[0]!r}, but no {' or '.join(absent)}. Rename it."
+            )
         for text in headings[list(places.values())]:
             require(plain(name_and_unit(text)[1]) in _UNITS, f"{name}: {text} is not in MATPOWER's unit.")
     if lacking := [one for one in columns if one not in places and one not in (*_OPTIONAL, *_UNUSED)]:

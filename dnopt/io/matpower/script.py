@@ -107,7 +107,7 @@ class _Script:
             require(
                 "mpc.bus" not in self.values and f"{self.result}.bus" not in self.values, "a second function"
             )
-            self.result = self._until("\n")[0]
+            self.result = next(word for word in [*self._until("\n"), "mpc"] if word != "[")
             return
         if self._take("define_constants"):
             self.values |= BUS_TYPES | {

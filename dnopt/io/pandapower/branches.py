@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dnopt.errors import require
-from dnopt.io.pandapower.elements import UNRATED_KA, numbers, optional, refuse
+from dnopt.io.pandapower.elements import UNRATED_KA, numbers, optional, refuse, words
 
 LINE_TYPES = {"ol": "overhead", "cs": "cable"}
 
@@ -39,8 +39,8 @@ def _lines(pp_net: Any) -> pd.DataFrame:
         "max_i_a": _ampacity_a(line, optional(line, "max_i_ka", np.inf) * parallel),
         "kind": "line",
         "length_km": km,
-        "line_type": line["type"].map(LINE_TYPES).astype(object),
-        "name": line["name"].astype(object),
+        "line_type": words(line, "type").map(LINE_TYPES).astype(object),
+        "name": words(line, "name"),
     }
     table = pd.DataFrame(columns, index=line.index)
     at_from, at_to = _connected(pp_net, "line", table)
@@ -82,7 +82,7 @@ def _transformers(pp_net: Any) -> pd.DataFrame:
         "kind": "transformer",
         "ratio": np.abs(hv_tap / lv_tap) * (hv_kv / hv_bus_kv) / (lv_kv / lv_bus_kv),
         "shift_degree": shift + np.angle(hv_tap / lv_tap, deg=True),
-        "name": trafo["name"].astype(object),
+        "name": words(trafo, "name"),
     }
     table = pd.DataFrame(columns, index=trafo.index)
     at_from, at_to = _connected(pp_net, "trafo", table)
@@ -107,8 +107,8 @@ def _tap(trafo: pd.DataFrame, side: str) -> np.ndarray:
     """The complex factor by which the tap changers on one side scale its rated voltage."""
     factor = np.ones(len(trafo), dtype=complex)
     for tap in ("tap", "tap2"):
-        words = trafo.reindex(columns=[f"{tap}_side", f"{tap}_changer_type"]).astype(object)
-        here, kind = words.iloc[:, 0].isin([side]).to_numpy(), words.iloc[:, 1]
+        kinds = trafo.reindex(columns=[f"{tap}_side", f"{tap}_changer_type"]).astype(object)
+        here, kind = kinds.iloc[:, 0].isin([side]).to_numpy(), kinds.iloc[:, 1]
         steps = np.nan_to_num(
             optional(trafo, f"{tap}_pos", np.nan) - optional(trafo, f"{tap}_neutral", np.nan)
         )
@@ -137,7 +137,7 @@ def _links(pp_net: Any) -> pd.DataFrame:
         "x_ohm": x_ohm,
         "max_i_a": _ampacity_a(switch, optional(switch, "in_ka", np.inf)),
         "kind": "line",
-        "name": switch["name"].astype(object),
+        "name": words(switch, "name"),
         "at_from": closed,
         "at_to": closed,
     }

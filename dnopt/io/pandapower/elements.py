@@ -11,7 +11,16 @@ from dnopt.errors import InputError, listing, require
 
 # pandapower has no word for "unrated"; its own cases write this current.
 UNRATED_KA = 99999.0
-_MODELLED = ("bus", "ext_grid", "line", "trafo", "switch", "load", "sgen", "storage", "shunt")
+_NEEDED = {
+    "bus": "in_service vn_kv",
+    "ext_grid": "in_service bus vm_pu va_degree",
+    "line": "in_service from_bus to_bus",
+    "trafo": "in_service hv_bus lv_bus",
+    "switch": "closed bus element et",
+    **dict.fromkeys(["load", "sgen", "storage"], "in_service bus p_mw q_mvar scaling"),
+    "shunt": "in_service bus",
+}
+_MODELLED = tuple(_NEEDED)
 # Stored options of the power flow that change its physics, with the value that we model.
 _OPTIONS = {
     "trafo_model": "t",
@@ -35,6 +44,8 @@ def require_modelled(pp_net: Any) -> None:
     )
     for element in _MODELLED:
         table = pp_net[element]
+        for column in _NEEDED[element].split():
+            require(column in table, f"the table {element} has no column {column}.")
         refuse(table, element, table.index.duplicated(), "the index occurs more than once")
         for column in table.columns.intersection(["in_service", "closed"]):
             refuse(table, element, ~table[column].isin([True, False]), f"{column} must be True or False")
@@ -61,7 +72,7 @@ def require_modelled(pp_net: Any) -> None:
         require(value == modelled, f"the power-flow option {option}={value!r} is not modelled.")
 
     load, shunt = in_service(pp_net, "load"), in_service(pp_net, "shunt")
-    for column in load.filter(regex="^const_[zi]_"):
+    for column in load.filter(regex="^const_[zi]_") if options.get("voltage_depend_loads", True) else []:
         problem = f"voltage-dependent load is not modelled; set {column} to 0"
         refuse(load, "load", optional(load, column, 0.0) != 0, problem)
     tabled = optional(shunt, "step_dependency_table", 0.0) != 0
@@ -94,6 +105,11 @@ def optional(table: pd.DataFrame, column: str, default: ArrayLike) -> np.ndarray
     values = pd.to_numeric(cells, errors="coerce").to_numpy(float, na_value=np.nan)
     refuse(table, "row", np.isnan(values) & cells.notna(), f"{column} is not a number")
     return np.where(np.isnan(values), default, values)
+
+
+def words(table: pd.DataFrame, column: str) -> pd.Series:
+    """A column of text that may be absent."""
+    return table.reindex(columns=[column])[column].astype(object)
 
 
 def refuse(table: pd.DataFrame, element: str, wrong: ArrayLike, problem: str) -> None:

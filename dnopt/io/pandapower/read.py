@@ -14,7 +14,7 @@ from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.grid.tree import pi_circuit
 from dnopt.io.pandapower.branches import read_branches
-from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled
+from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled, words
 from dnopt.io.parallel import merged
 
 
@@ -32,7 +32,8 @@ def from_pandapower(pp_net: Any) -> Network:
     dead = buses.index[~_supplied(buses, lines, sources)]
     for element in ("load", "sgen", "storage"):
         table = in_service(pp_net, element)
-        stranded = table.bus[table.bus.isin(dead) & ((table.p_mw != 0) | (table.q_mvar != 0))]
+        active = ((table.p_mw != 0) | (table.q_mvar != 0)) & (table.scaling != 0)
+        stranded = table.bus[table.bus.isin(dead) & active]
         if len(stranded):
             raise InputError(
                 f"the network has an island: no ext_grid feeds {listing('bus', dead)}, with "
@@ -74,7 +75,10 @@ def _buses(pp_net: Any) -> pd.DataFrame:
     load, sgen, storage, shunt = (in_service(pp_net, name) for name in ("load", "sgen", "storage", "shunt"))
     load_mva = by_bus(load, scaled_mva(load, "load"))
     sgen_mva = -scaled_mva(sgen, "sgen")
-    is_pv = sgen["type"].astype(str).str.contains("pv|solar|photovolt", case=False).to_numpy(dtype=bool)
+    is_pv, is_wind = (
+        words(sgen, "type").astype(str).str.contains(pattern, case=False).to_numpy(dtype=bool)
+        for pattern in ("pv|solar|photovolt", "^wp$|wind")
+    )
     firm_mva = by_bus(sgen, sgen_mva * ~is_pv) + by_bus(storage, scaled_mva(storage, "storage"))
     net_mva = load_mva + firm_mva + by_bus(sgen, sgen_mva * is_pv)
 
@@ -99,8 +103,10 @@ def _buses(pp_net: Any) -> pd.DataFrame:
         "pv_mw": by_bus(sgen, sgen.p_mw.to_numpy(dtype=float) * is_pv),
         "firm_mw": firm_mva.real,
         "firm_mvar": firm_mva.imag,
-        "name": bus["name"],
+        "name": words(bus, "name"),
     }
+    if is_wind.any():
+        columns["wind_mw"] = by_bus(sgen, sgen.p_mw.to_numpy(dtype=float) * is_wind)
     buses = pd.DataFrame(columns, index=bus.index)
     places = np.array([_place(*item) for item in bus.reindex(columns=["geo"]).geo.items()]).reshape(-1, 2)
     return buses if np.isnan(places).all() else buses.assign(x=places[:, 0], y=places[:, 1])
@@ -110,7 +116,9 @@ def _place(bus: Hashable, geo: Any) -> tuple[float, float]:
     if not isinstance(geo, str | dict):
         return np.nan, np.nan
     try:
-        point = json.loads(geo) if isinstance(geo, str) else geo
+        point = geo
+        while isinstance(point, str):  # pandapower's Excel files encode it twice
+            point = json.loads(point)
         x, y = (np.nan, np.nan) if point is None else point["coordinates"][:2]
         return float(x), float(y)
     except (KeyError, TypeError, ValueError) as error:

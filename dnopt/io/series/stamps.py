@@ -34,11 +34,14 @@ _CLOCK = (
 _ZONE = r" ?\(?(?P<zone>z|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|utc|gmt|bst|[cew]es?t|mes?z)\)?"
 # An interval is known by its start.
 _STAMP = rf"{_DATE}(?:(?:t|,? +|_| - | at ){_CLOCK}(?:{_ZONE})?)?(?: (?:-|–|to|bis) .*\d.*)?"
-_COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _]?([0-2]\d):?([0-5]\d)?:?([0-5]\d)?)?(?=$|z|[-+])"
+_COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _:]?([0-2]\d):?([0-5]\d)?:?([0-5]\d)?)?(?=$|z|[-+])"
+# After a date with the year last, "-01:00" ends an interval, and is no offset.
+_INTERVAL = r"^(\d\d?[./].* \d\d?:\d\d)[-–]\d\d?:\d\d$"
 _HOURS_EAST = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1}
 _HOURS_EAST |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 # Numbers that can be times from 1980 to 2080: their range, unit and origin.
 _COUNTS = ((29_000, 66_000, "D", "1899-12-30"), (3e8, 35e8, "s", "unix"), (3e11, 35e11, "ms", "unix"))
+_DAY = pd.Timedelta(days=1)
 _TIME_WORDS = r"(?i)time|dat[eu]|zeit|stamp|epoch|unix|fecha|^ts$"
 
 
@@ -60,10 +63,25 @@ def counted_times(numbers: pd.Series, header: str) -> pd.DatetimeIndex | None:
     return None
 
 
+def stated_zone(header: str) -> datetime.timezone | None:
+    """That of a heading such as "Time (UTC+1)"."""
+    found = re.search(
+        r"(?<![a-z/])(utc|gmt)(?![a-z/])([-+]\d\d?(:?\d\d)?)?", re.sub(r" ?([-+]) ?", r"\1", header.lower())
+    )
+    return datetime.timezone(datetime.timedelta(minutes=_minutes_east(found[0]))) if found else None
+
+
 def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> pd.DatetimeIndex:
-    """In UTC if the cells state their offsets, and otherwise as written."""
+    """As written; if the cells state their offsets, at the least of those."""
     parts = _parts(cells)
     _require_each(parts.a.notna() & parts.b.notna(), cells, where, "is not a date and time")
+    in_numbers = ~parts.year_first & ~parts.named
+    if parts.year_first.any():
+        problem = "is spelt unlike other dates. A spreadsheet may have swapped day and month in those"
+        _require_each(~in_numbers, cells, where, problem)
+    if dayfirst is None:
+        short = in_numbers & (parts.gap == "-") & (parts.c.str.len() < 4)
+        _require_each(~short, cells, where, "may have the year first. Write it in full, or give dayfirst")
     if dayfirst is None and (parts.gap.str.startswith(".") | parts.year_first | parts.named).all():
         dayfirst = True
     readings = [_dates(parts, order) for order in ((True, False) if dayfirst is None else (dayfirst,))]
@@ -82,6 +100,9 @@ def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> pd.Dateti
     valid = (seconds <= 86_400) & (minute < 60) & (second < 60) & (parts.half.isna() | (hour <= 12))
     _require_each(valid, cells, where, "is no time of day")
     times = dates + pd.to_timedelta(seconds.round(), unit="s")
+    # Some meters end each date with 00:00, for 24:00.
+    ending = times.mask((seconds == 0) & (dates == dates.shift()) & (times < times.shift()), times + _DAY)
+    times = ending if ending.is_monotonic_increasing else times
     if parts.zone.isna().all():
         return pd.DatetimeIndex(times)
     _require_each(parts.zone.notna(), cells, where, "has no time zone, though others have")
@@ -92,7 +113,7 @@ def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> pd.Dateti
 
 def _parts(cells: pd.Series) -> pd.DataFrame:
     text = cells.str.lower().str.replace(r"\s+", " ", regex=True)
-    text = text.str.replace(_COMPACT, _spelt_out, regex=True)
+    text = text.str.replace(_INTERVAL, r"\1", regex=True).str.replace(_COMPACT, _spelt_out, regex=True)
     parts = text.str.extract(f"^{_STAMP}$").astype(object)
     a, b = (parts[name].map({one: _number(one) for one in parts[name].dropna().unique()}) for name in "ab")
     written = parts[["a", "b"]].where(parts[["a", "b"]].notna(), "0")
