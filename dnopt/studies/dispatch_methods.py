@@ -77,7 +77,9 @@ def _new_buses(given: Any) -> NewBuses:
 
     require(given.buses, "[new_buses] needs at least one bus.")
     lines = given.lines if isinstance(given.lines, int) else table(given.lines)
-    return NewBuses(**dict(given) | {"buses": table(given.buses).set_index("bus"), "lines": lines})
+    return NewBuses(
+        table(given.buses).set_index("bus"), lines, **given.model_dump(exclude={"buses", "lines"})
+    )
 
 
 def _days(file: StudyFile, net: Network) -> tuple[Scenarios, Timeline | None]:

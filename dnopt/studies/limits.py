@@ -46,7 +46,9 @@ def broken_limits(parts: Iterable[Snapshots]) -> pd.DataFrame:
     for part in parts:
         flow = part.flow()
         if not flow.converged.all():
-            rows.append(("voltage collapse", "the feeder", part.when(flow.converged.argmin()), 0.0, 1.0, 1.0))
+            rows.append(
+                ("voltage collapse", "the feeder", part.when(int(flow.converged.argmin())), 0.0, 1.0, 1.0)
+            )
         for limit, values, broken in breaches(flow):
             excess = np.where(broken, np.abs(values - limit.to_numpy()[:, None]), 0)
             for row in np.flatnonzero(broken.any(axis=1)):

@@ -67,7 +67,7 @@ def _voltages(outcome: Outcome, ax: Axes) -> None:
     net, vm_pu = outcome.shown.net, pd.DataFrame(outcome.shown.flow().vm_pu)
     places, low, high = np.arange(len(vm_pu)), vm_pu.min(axis=1), vm_pu.max(axis=1)
     ax.errorbar(places, (low + high) / 2, (high - low) / 2, fmt="none", capsize=2, label="Lowest to highest")
-    for limit, label in ((net.buses.vmin_pu, "Limits"), (net.buses.vmax_pu, None)):
+    for limit, label in ((net.buses.vmin_pu, "Limits"), (net.buses.vmax_pu, "")):
         held = limit.mask(net.buses.index.isin(net.sources))
         ax.hlines(held, places - 0.5, places + 0.5, color=COLOURS[1], linewidth=0.8, label=label)
     ax.set_ylabel("Voltage (pu)")
@@ -90,7 +90,7 @@ def _dispatch(outcome: Outcome, left: Axes, right: Axes) -> None:
     day = plan.days[at]
     plot_dispatch(plan.baseline_days[at], left).set_title(f"{day.name}, year {day.year}: without storage")
     plot_dispatch(day, right).set(title="With the plan", ylabel="")
-    right.get_legend().remove()
+    right.legend().remove()
 
 
 def _bounds(outcome: Outcome, *axes: Axes) -> None:

@@ -34,7 +34,7 @@ def run_study(path: str | os.PathLike[str], out: str | os.PathLike[str], *, prog
         show(message, category, *where, **more)
 
     with warnings.catch_warnings():
-        warnings.showwarning = note_and_show  # type: ignore[assignment]
+        warnings.showwarning = note_and_show
         outcome = _METHODS.get(file.settings.method, plan_dispatch)(file, progress)
 
     study = {"settings": {key: value for key, value, _ in file.listed()}, "files_sha256": file.hashes}

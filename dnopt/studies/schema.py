@@ -35,7 +35,7 @@ def _like(kind: type, **types: Any) -> Any:
         default = list(default) if isinstance(default, range | tuple) else default
         if hints[field.name] is not None and not isinstance(hints[field.name], tuple):
             fields[field.name] = (hints[field.name], ... if default is dataclasses.MISSING else default)
-    added = {name: pair for name, pair in types.items() if isinstance(pair, tuple)}
+    added: Any = {name: pair for name, pair in types.items() if isinstance(pair, tuple)}
     return create_model(kind.__name__, __base__=Section, **added | fields)
 
 
@@ -200,7 +200,7 @@ class Study(Section):
 
 def _study(**sections: Any) -> type[Study]:
     """A section that is given as a class may be left out, and then has its defaults."""
-    fields = {name: one if isinstance(one, tuple) else (one, one()) for name, one in sections.items()}
+    fields: Any = {name: one if isinstance(one, tuple) else (one, one()) for name, one in sections.items()}
     return create_model("Study", __base__=Study, **fields)
 
 
