@@ -115,6 +115,8 @@ def stacked(
             **look,
         )
         bottom = bottom + values.to_numpy()
+    for bar in ax.patches:  # an empty bar on top of a stack would pin the axis there
+        bar.sticky_edges.y[:] = [0]
     ax.set_xticks(places, table.index)
     ax.grid(axis="x", visible=False)
 
