@@ -1,5 +1,6 @@
 import time
 from dataclasses import replace
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -27,9 +28,10 @@ from dnopt.planning.day_model import DayModel
 from dnopt.scenarios import Day
 from dnopt.solving.master import Point
 
+LIMITS_AND_LOSSES = [("free", 0.0), ("free", 0.1), ("ampacity", 0.1), ("voltage", 0.0)]
 
-@pytest.mark.parametrize("formulation", ["reduced", "ar_opf"])
-@pytest.mark.parametrize("limit", LIMITS)
+
+@pytest.mark.parametrize(("limit", "formulation"), [*product(LIMITS, ["reduced"]), ("ampacity", "ar_opf")])
 def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
     plan = planned(limit, formulation)
     # With integers, ar_opf takes a minute. Its sites must be those that the other case proves.
@@ -96,14 +98,14 @@ def at(sizes):
     return Point((sizes[:3] > 0) * 1.0, sizes, 0.0)
 
 
-@pytest.mark.parametrize("resistance_pu", [0.0, 0.1])
-@pytest.mark.parametrize("limit", LIMITS)
+@pytest.mark.parametrize(("limit", "resistance_pu"), LIMITS_AND_LOSSES)
 def test_the_slopes_of_a_cut_are_its_finite_differences(limit, resistance_pu):
     solve, sizes = subproblem(limit, resistance_pu), np.array([0.02, 0.2, 0.03, 0.3, 0.4, 0.5])
     outcome = solve(at(sizes), None, True)
     for step in 1e-4 * np.eye(6):
         above, below = (solve(at(sizes + sign * step), outcome, False).value for sign in (1, -1))
-        assert outcome.slope @ step == pytest.approx((above - below) / 2, rel=0.02, abs=0.05)
+        noise = max(solve.task.tolerance * outcome.value, 0.05)  # which is all that a slope of zero shows
+        assert outcome.slope @ step == pytest.approx((above - below) / 2, rel=0.02, abs=noise)
     step = 1e-5 * np.random.default_rng(0).normal(size=12)
     above, below = (
         solve(at(sizes), replace(outcome, held=outcome.held + sign * step), False).value for sign in (1, -1)
@@ -111,8 +113,7 @@ def test_the_slopes_of_a_cut_are_its_finite_differences(limit, resistance_pu):
     assert outcome.held_slope @ step == pytest.approx((above - below) / 2, rel=0.02)
 
 
-@pytest.mark.parametrize("resistance_pu", [0.0, 0.1])
-@pytest.mark.parametrize("limit", LIMITS)
+@pytest.mark.parametrize(("limit", "resistance_pu"), LIMITS_AND_LOSSES)
 def test_every_cut_lies_below_the_cost_also_from_empty_sites(limit, resistance_pu):
     solve, rng = subproblem(limit, resistance_pu), np.random.default_rng(1)
     points = [

@@ -24,6 +24,8 @@ _NOTHING = np.empty(0)
 # Loss deviations are priced as unserved energy, so they must settle more closely than the losses.
 _DEVIATION_TOLERANCE = 0.05
 _PROGRESS = 0.95
+# Changes below this share that no longer shrink are the solver's last digits.
+_SOLVER_NOISE = 1e-6
 # A trial's cost is corrected by the AC power flow, which leaves a small share of the model's error.
 _TRIAL_TOLERANCE = 5
 # A plan passes the AC check as exact, however wide its gap.
@@ -263,6 +265,8 @@ class DayModel:
             return True
         # Schedules of nearly equal cost can take turns for ever, unless the steps shrink.
         if largest > _PROGRESS * self._last_change:
+            if largest <= _SOLVER_NOISE * self._unit_mw:
+                return True
             self._step /= 2
         self._loss_deviation, self._last_change = self._loss_deviation + self._step * change, largest
         return False
