@@ -44,6 +44,6 @@ setup:
 	if ! $(FINGERPRINT) | cmp -s - $(STAMP); then \
 		rm -f $(STAMP); \
 		$(RUN) -m pip --version >/dev/null 2>&1 || $(RUN) -m ensurepip; \
-		$(RUN) -m pip install --disable-pip-version-check --editable '.[test]'; \
+		$(RUN) -m pip install --disable-pip-version-check --no-compile --editable '.[test]'; \
 		$(FINGERPRINT) > $(STAMP); \
 	fi

@@ -48,8 +48,8 @@ def study(limit="free", **settings):
 
 
 @cache
-def planned(limit="free", formulation="reduced"):
-    return study(limit).plan(formulation, gap=1e-4, progress=False)
+def planned(limit="free"):
+    return study(limit).plan(gap=1e-4, progress=False)
 
 
 def held_of(plan):

@@ -210,7 +210,7 @@ def test_every_cut_of_the_siting_sub_stage_lies_below_the_cost():
 
 def test_constraints_may_name_the_lines():
     plan = study(constraints=lambda sizing: [cp.sum(sizing.lines.built) <= 1]).plan(
-        sites=["e"], gap=0.05, progress=False
+        sites=["e"], gap=0.2, progress=False
     )
     assert len(plan.lines) == 1
 

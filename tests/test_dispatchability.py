@@ -1,6 +1,5 @@
 import time
 from dataclasses import replace
-from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -31,13 +30,11 @@ from dnopt.solving.master import Point
 LIMITS_AND_LOSSES = [("free", 0.0), ("free", 0.1), ("ampacity", 0.1), ("voltage", 0.0)]
 
 
-@pytest.mark.parametrize(("limit", "formulation"), [*product(LIMITS, ["reduced"]), ("ampacity", "ar_opf")])
-def test_benders_agrees_with_the_undecomposed_second_block(limit, formulation):
-    plan = planned(limit, formulation)
-    # With integers, ar_opf takes a minute. Its sites must be those that the other case proves.
-    sites = None if formulation == "reduced" else list(planned(limit).storage.bus)
-    whole = Whole(net := feeder(**LIMITS[limit]), sites)
-    objective, sites = whole.second_block(net, formulation, *held_of(plan)), sites or whole.sites()
+# The same on ar_opf is among the tests of co-planning.
+@pytest.mark.parametrize("limit", LIMITS)
+def test_benders_agrees_with_the_undecomposed_second_block(limit):
+    plan, whole = planned(limit), Whole(net := feeder(**LIMITS[limit]))
+    objective, sites = whole.second_block(net, "reduced", *held_of(plan)), whole.sites()
     assert plan.status == "optimal"
     assert plan.objective == pytest.approx(objective, rel=1e-4)
     assert plan.history.lower.iloc[-1] <= objective * (1 + 2e-5)
