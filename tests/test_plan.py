@@ -1,5 +1,6 @@
 import json
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,10 @@ from small_study import study
 
 import dnopt
 
-STORED = Path(__file__).parent / "data" / "plan-format-2.json"
+
+@cache
+def planned():
+    return study("ampacity").plan(gap=0.05, progress=False)
 
 
 def test_a_plan_of_format_1_still_opens():
@@ -37,7 +41,7 @@ def same(ours, theirs):
 
 
 def test_a_saved_plan_is_strict_json_and_loads_back_whole(tmp_path):
-    plan, path = study("ampacity").plan(gap=0.05, progress=False), tmp_path / "new folder" / "plan.json"
+    plan, path = planned(), tmp_path / "new folder" / "plan.json"
     plan.save(path)
     stored = json.loads(path.read_text(), parse_constant=pytest.fail)
     assert stored["format"] == 2
@@ -58,13 +62,14 @@ def test_a_saved_plan_is_strict_json_and_loads_back_whole(tmp_path):
 )
 def test_a_damaged_plan_file_is_refused_with_the_place(tmp_path, damage, message):
     path = tmp_path / "plan.json"
-    path.write_text(damage(STORED.read_text()))
+    planned().save(path)
+    path.write_text(damage(path.read_text()))
     with pytest.raises(dnopt.InputError, match=message):
         dnopt.Plan.load(path)
 
 
 def test_a_bus_name_stays_text_in_a_notebook():
-    plan = dnopt.Plan.load(STORED)
+    plan = planned()
     page = replace(plan, storage=plan.storage.assign(bus="<b>A&B</b>"))._repr_html_()
     assert "&lt;b&gt;A&amp;B&lt;/b&gt;" in page
 
