@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 
 from dnopt.assets.reinforcement import LineSizing
 from dnopt.errors import InputError, listing, require, require_ids, require_number
-from dnopt.formulations._branch_flow import flat, within_polygon
+from dnopt.formulations._branch_flow import along_rows, flat, within_polygon
 from dnopt.formulations._control import Control
 from dnopt.grid.network import Network, checked
 
@@ -171,7 +171,7 @@ class Storage:
 
         gained, q = cp.Variable(shape), cp.Variable(shape)
         difference = sparse.eye_array(n_steps) - sparse.eye_array(n_steps, k=1)
-        p = gained @ sparse.kron(scenarios, difference / step_h, format="csc")
+        p = along_rows(sparse.kron(scenarios, difference.T / step_h, format="csc"), gained)
         at_end = gained[:, n_steps - 1 :: n_steps]
         rating, sides = flat(power @ each_snapshot), self.converter_sides
         constraints = [
@@ -187,7 +187,7 @@ class Storage:
         else:
             constraints.append(at_end == 0)
         if np.isfinite(self.cycles_per_day):
-            moved = step_h * cp.abs(p) @ sparse.kron(scenarios, np.ones((n_steps, 1)), format="csc")
+            moved = along_rows(sparse.kron(scenarios, np.full((1, n_steps), step_h), format="csc"), cp.abs(p))
             cycles = self.cycles_per_day * n_steps * step_h / 24
             constraints.append(moved / 2 <= cycles * energy @ each_scenario)
         charge = self.soc_start * energy @ each_snapshot + gained

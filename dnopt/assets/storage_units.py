@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from dnopt.errors import require, require_number
-from dnopt.formulations._branch_flow import flat
+from dnopt.formulations._branch_flow import along_rows, flat
 from dnopt.formulations._control import Control
 
 # A converter that just manages its cycle would leave the solver no interior.
@@ -87,8 +87,8 @@ class StorageUnits:
             cp.SOC(np.tile(_ROOM * units[0], shape[1]), cp.vstack([flat(p), flat(q)]), axis=0),
         ]
         for hours, share in self._halves(is_peak):
-            daily_sum = sparse.kron(sparse.eye_array(n_days), hours[:, None] * 1.0, format="csc")
-            constraints.append(size @ daily_sum == np.outer(share * units[1], np.ones(n_days)))
+            daily_sum = sparse.kron(sparse.eye_array(n_days), hours[None, :] * 1.0, format="csc")
+            constraints.append(along_rows(daily_sum, size) == np.outer(share * units[1], np.ones(n_days)))
         return Control(list(buses), self.unit_kva / 1e3 * p, self.unit_kva / 1e3 * q, constraints)
 
     def stored_kwh(self, p_mw: Any, is_peak: np.ndarray) -> Any:

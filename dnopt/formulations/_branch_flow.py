@@ -113,6 +113,11 @@ def scaled(column: np.ndarray, expression: cp.Expression) -> cp.Expression:
     return diagonal @ expression
 
 
+def along_rows(matrix: sparse.sparray, expression: cp.Expression) -> cp.Expression:
+    """`expression @ matrix.T`. Written that way, it takes CVXPY a time that grows with the square."""
+    return (matrix @ expression.T).T
+
+
 def flat(expression: cp.Expression) -> cp.Expression:
     return cp.vec(expression, order="F")
 

@@ -9,6 +9,9 @@ import scipy.sparse as sparse
 
 from dnopt.errors import InputError, listing
 
+# From this many snapshots on, a sweep is quicker row by row than as one cumulative sum.
+_WIDE = 100
+
 
 class Topology:
     """A forest over the rows of the bus table.
@@ -37,6 +40,8 @@ class Topology:
                 self.parent[bus], self.line[bus] = above, next(iter(graph[above][bus]))
         self.is_source = self.parent < 0
 
+        self._outwards = [(bus, int(self.parent[bus])) for bus in order if not self.is_source[bus]]
+
         # In depth-first order each subtree is a run of rows, so a sweep is one cumulative sum.
         size = np.ones(n + 1, dtype=int)
         for bus in reversed(order):
@@ -53,12 +58,24 @@ class Topology:
 
     def downstream_sum(self, values: np.ndarray) -> np.ndarray:
         """For each bus, the sum over itself and all that it feeds (the backward sweep)."""
+        if values[0].size >= _WIDE:
+            total = values.copy()
+            rows = list(total)
+            for bus, above in reversed(self._outwards):
+                rows[above] += rows[bus]
+            return total
         running = np.zeros((len(values) + 1, *values.shape[1:]), dtype=values.dtype)
         np.cumsum(values[self._order], axis=0, out=running[1:])
         return running[self._past] - running[self._first]
 
     def path_sum(self, values: np.ndarray) -> np.ndarray:
         """For each bus, the sum over the path from its source to itself (the forward sweep)."""
+        if values[0].size >= _WIDE:
+            total = values.astype(np.result_type(values, float), order="C")
+            rows = list(total)
+            for bus, above in self._outwards:
+                rows[bus] += rows[above]
+            return total
         return np.cumsum(self._enter_and_leave @ values, axis=0)[self._first]
 
     def feeds(self, above: np.ndarray, below: np.ndarray) -> np.ndarray:

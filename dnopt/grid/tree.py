@@ -64,6 +64,14 @@ class Tree:
         self.max_i_a = of_branch(lines.max_i_a, np.inf)[:, None]
         self.i_max_top, self.i_max_bottom = self.max_i_a / self.base_a_top, self.max_i_a / self.base_a_bottom
 
+    def rebased(self, base_mva: float) -> "Tree":
+        tree, factor = copy.copy(self), base_mva / self.base_mva
+        for name in ("base_mva", "z", "r", "x", "base_a_top", "base_a_bottom"):
+            setattr(tree, name, getattr(self, name) * factor)
+        for name in ("y", "y_end", "i_max_top", "i_max_bottom"):
+            setattr(tree, name, getattr(self, name) / factor)
+        return tree
+
     def rerated(self, factor: np.ndarray) -> "Tree":
         """A copy with the ampacity of each branch multiplied."""
         tree, fed = copy.copy(self), ~self.topology.is_source
@@ -98,14 +106,16 @@ def per_unit(net: Network, p_mw: ArrayLike | None, q_mvar: ArrayLike | None) -> 
         p.shape[1] == q.shape[1] or 1 in (p.shape[1], q.shape[1]),
         f"p_mw has {p.shape[1]} snapshots, but q_mvar has {q.shape[1]}.",
     )
-    s = p + 1j * q
-    tree = Tree(net, _base_mva(net, s))
-    return tree, s / tree.base_mva
-
-
-def _base_mva(net: Network, s_mva: np.ndarray) -> float:
-    """The feeder's typical load; for a nearly empty feeder, a share of what its lines could carry."""
+    s = np.empty(np.broadcast_shapes(p.shape, q.shape), dtype=complex)
+    s.real, s.imag = p, q
     unit = Tree(net, 1.0)
+    tree = unit.rebased(_base_mva(unit, s))
+    s *= 1 / tree.base_mva
+    return tree, s
+
+
+def _base_mva(unit: Tree, s_mva: np.ndarray) -> float:
+    """The feeder's typical load; for a nearly empty feeder, a share of what its lines could carry."""
     reach = np.abs(unit.topology.path_sum(unit.z))
     load = float(np.median(np.abs(s_mva).sum(axis=0)))
     if not reach.any():

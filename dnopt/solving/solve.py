@@ -14,6 +14,7 @@ import pyscipopt
 
 from dnopt.errors import InputError, ResultWarning, SolveError, require
 from dnopt.formulations import Grid
+from dnopt.solving.presolve import Presolved
 
 
 def _clarabel(refine: bool, scale: bool, gap: float, feasibility: float) -> dict[str, Any]:
@@ -227,7 +228,12 @@ def _attempt(problem: cp.Problem, solver: str, options: dict[str, Any]) -> str:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", _STATUS_WARNINGS)
-            problem.unpack_results(chain.solve_via_data(problem, data, solver_opts=options), chain, inverse)
+            if solver == cp.CLARABEL:
+                small = Presolved(data)
+                result = small.restored(chain.solve_via_data(problem, small.data, solver_opts=options))
+            else:
+                result = chain.solve_via_data(problem, data, solver_opts=options)
+            problem.unpack_results(result, chain, inverse)
     except (cp.SolverError, ValueError):  # the latter is CVXPY's answer to a status that it does not know
         return "failed"
     if solver == cp.SCIP and problem.solver_stats.extra_stats["scip_status"] == "gaplimit":

@@ -1,0 +1,94 @@
+"""The work of `workloads.py`, done by other tools. Translating the network is not measured."""
+
+import numpy as np
+import pandas as pd
+import workloads
+from workloads import ENERGY_KWH, PLAIN_STORAGE, POWER_KVA, SITES
+
+import dnopt
+
+
+def pypsa_against_a_price():
+    """The lossless linear OPF. The scenarios follow each other, and each ends with its stores half full."""
+    import pypsa
+
+    net, day = workloads.sunny_day()
+    buses, lines, kv = net.buses.index.astype(str), net.lines, net.buses.vn_kv.iloc[0]
+    model = pypsa.Network(snapshots=range(day.p_mw.shape[1]))
+    model.add("Bus", buses, v_nom=kv)
+    ends = {"bus0": lines.from_bus.astype(str).to_numpy(), "bus1": lines.to_bus.astype(str).to_numpy()}
+    rating = np.sqrt(3) * kv * lines.max_i_a.to_numpy() / 1e3
+    # It divides by the reactances, which change no flow in a tree.
+    model.add("Line", lines.index.astype(str), **ends, x=lines.x_ohm.clip(1e-3).to_numpy(), s_nom=rating)
+    model.add("Load", buses, bus=buses, p_set=pd.DataFrame(day.p_mw.T, columns=buses))
+    price = pd.Series(workloads.prices(day))
+    model.add("Generator", "import", bus=str(*net.sources), p_nom=100, p_min_pu=-1, marginal_cost=price)
+    usable_mwh = (PLAIN_STORAGE.soc_max - PLAIN_STORAGE.soc_min) * ENERGY_KWH / 1e3
+    day_ends = pd.Series(np.where((price.index + 1) % day.n_steps, np.nan, 0.5))
+    for bus, mw, mwh in zip(map(str, SITES), POWER_KVA / 1e3, usable_mwh, strict=True):
+        charge = {"state_of_charge_initial": mwh / 2, "state_of_charge_set": day_ends * mwh}
+        model.add("StorageUnit", bus, bus=bus, p_nom=mw, max_hours=mwh / mw, **charge)
+    rows = net.buses.index.get_indexer(SITES)
+
+    def work():
+        status, _ = model.optimize(io_api="direct", log_to_console=False, include_objective_constant=False)
+        assert status == "ok"
+        p_mw = day.p_mw
+        p_mw[rows] -= model.storage_units_t.p.to_numpy().T
+        real = price @ dnopt.power_flow(net, p_mw, day.q_mvar).import_mw
+        return {"cost": model.objective, "cost_in_ac": real}
+
+    return work
+
+
+def pandapower_opfs(snapshots):
+    import pandapower as pp
+
+    net, day = workloads.sunny_day()
+    models = []
+    for at in snapshots:
+        model = dnopt.to_pandapower(net, day.p_mw[:, at], day.q_mvar[:, at])
+        # Its start is a DC power flow, which divides by the reactances.
+        model.line["x_ohm_per_km"] = model.line.x_ohm_per_km.clip(1e-6)
+        model.line["max_loading_percent"], model.sgen["controllable"] = 100.0, False
+        pp.create_poly_cost(model, 0, "ext_grid", workloads.IMPORT_PRICE)
+        mw, mvar = workloads.GENERATOR_MW, workloads.GENERATOR_MVAR
+        limits = {"min_p_mw": 0, "max_p_mw": mw, "min_q_mvar": -mvar, "max_q_mvar": mvar}
+        for bus in SITES:
+            generator = pp.create_sgen(model, bus, 0, controllable=True, **limits)
+            pp.create_poly_cost(model, generator, "sgen", workloads.GENERATOR_PRICE)
+        models.append(model)
+
+    def cost(model):
+        pp.runopp(model, numba=False)
+        return model.res_cost
+
+    return lambda: np.array([cost(model) for model in models])
+
+
+def power_grid_model_flows(count, method):
+    import power_grid_model as pgm
+
+    net, p_mw, q_mvar = workloads.many_snapshots(count)
+    buses, lines, ids = net.buses, net.lines, iter(range(10**6))
+
+    def table(kind, n, **columns):
+        array = pgm.initialize_array("input", kind, n)
+        for name, values in {"id": [next(ids) for _ in range(n)], **columns}.items():
+            array[name] = values
+        return array
+
+    row = buses.index.get_indexer
+    ends = {"from_node": row(lines.from_bus), "to_node": row(lines.to_bus), "from_status": 1, "to_status": 1}
+    farad = lines.b_us * 1e-6 / (2 * np.pi * 50)
+    tables = {
+        "node": table("node", len(buses), u_rated=1e3 * buses.vn_kv),
+        "line": table("line", len(lines), **ends, r1=lines.r_ohm, x1=lines.x_ohm, c1=farad, tan1=0),
+        "source": table("source", 1, node=row(list(net.sources)), status=1, u_ref=1.0, sk=1e20),
+        "sym_load": table("sym_load", len(buses), node=range(len(buses)), status=1, type=0),
+    }
+    model = pgm.PowerGridModel(tables)
+    watts = {"p_specified": 1e6 * p_mw.T.copy(), "q_specified": 1e6 * q_mvar.T.copy()}
+    # Its quickest way: columns in, one column out, and its own tolerance of 1e-8.
+    options = {"calculation_method": method, "threading": -1, "output_component_types": {"node": ["u_pu"]}}
+    return lambda: model.calculate_power_flow(update_data={"sym_load": watts}, **options)["node"]["u_pu"].T
