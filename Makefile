@@ -1,11 +1,13 @@
 # make figures [SIZE=paper]   run the notebooks and export to figures/
-# make test                   lint, types, tests, and the notebooks at quick size
+# make test                   lint, types, tests (with the docs and the wheel), and the notebooks at quick size
 # Both set up .venv first. PYTHON=/path/to/python chooses the interpreter for it.
 
 SIZE ?= quick
 RUN := .venv/bin/python
 # Idle BLAS threads spin, and would take the cores of the other test workers.
 ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# Setup compiles nothing. Unless Python may keep its bytecode, each kernel and worker compiles its imports anew.
+KEEP_BYTECODE := PYTHONDONTWRITEBYTECODE=
 STAMP := .venv/installed
 # What an installation depends on: the requirements, and the place that it points back to.
 FINGERPRINT := { pwd -P; cat pyproject.toml; }
@@ -23,8 +25,8 @@ test: setup
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(RUN) .venv/bin/lint-imports
-	DNOPT_SIZE=quick DNOPT_FIGURES= $(ONE_THREAD) $(RUN) -m pytest -n auto --maxprocesses 4 --dist loadfile \
-		--nbval-lax --nbval-current-env tests notebooks
+	DNOPT_SIZE=quick DNOPT_FIGURES= $(ONE_THREAD) $(KEEP_BYTECODE) $(RUN) -m pytest \
+		-n auto --maxprocesses 4 --dist loadfile --nbval-lax --nbval-current-env tests notebooks
 
 # The stamp is written last, so an installation that failed is tried again.
 setup:
