@@ -68,7 +68,10 @@ def scaling():
             sides = " | ".join(f"{one.seconds:.3g} s, {one.megabytes:.0f} MB" for one in (small, large))
             verdict = "met" if time <= 15 and memory <= 12 else "MISSED"
             ratios = f"{time:.1f}×, memory {memory:.1f}× | at most 15× and 12×: {verdict}"
-            print(f"| The day with {few:,} {noun}; with {many:,} | {sides} | {ratios} | both exact |", flush=True)
+            print(
+                f"| The day with {few:,} {noun}; with {many:,} | {sides} | {ratios} | both exact |",
+                flush=True,
+            )
 
 
 def full_plan(workers):

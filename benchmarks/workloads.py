@@ -35,7 +35,12 @@ def dispatch(formulation="reduced", n_scenarios=32, sections=1, congested=False)
         units = _batteries(dnopt.Storage(), day)
         imbalance = IMBALANCE_PRICE * hours @ cp.abs(error_mw + cp.sum(units.p_mw, axis=0))
         return dnopt.opf(
-            net, p_mw, q_mvar, [units], formulation, lambda grid: imbalance + LOSS_WEIGHT * hours @ grid.loss_mw
+            net,
+            p_mw,
+            q_mvar,
+            [units],
+            formulation,
+            lambda grid: imbalance + LOSS_WEIGHT * hours @ grid.loss_mw,
         )
 
     if congested:

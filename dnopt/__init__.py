@@ -38,6 +38,7 @@ from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.scenarios.timeline import Timeline
 from dnopt.scenarios.weather import Weather
+from dnopt.solving.parallel import sweep
 from dnopt.studies.run import run_study
 
 __all__ = [
@@ -89,5 +90,6 @@ __all__ = [
     "replay",
     "run_study",
     "standard_conductors",
+    "sweep",
     "to_pandapower",
 ]

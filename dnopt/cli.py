@@ -45,6 +45,7 @@ def _parser() -> argparse.ArgumentParser:
         help="paper: the publication's numbers of scenarios, steps, days and years (default: quick)",
     )
     reproduce.add_argument("--out", type=Path, metavar="DIR", help="where to write (default: figures)")
+    reproduce.add_argument("--no-cache", action="store_true", help="solve everything anew, and keep nothing")
     reproduce.set_defaults(command=_reproduce)
 
     about = "read a network, run its power flow, and print a summary or what is wrong"
@@ -70,7 +71,7 @@ def _parser() -> argparse.ArgumentParser:
 def _reproduce(arguments: argparse.Namespace) -> int:
     from dnopt.reproduction.runner import reproduce
 
-    failed = reproduce(arguments.notebooks, arguments.size, arguments.out)
+    failed = reproduce(arguments.notebooks, arguments.size, arguments.out, cache=not arguments.no_cache)
     if failed:
         print(f"dnopt: {listing('notebook', failed)} failed.", file=sys.stderr)
     return 1 if failed else 0

@@ -1,8 +1,12 @@
 """What dnopt raises and warns of."""
 
 import math
-from collections.abc import Collection, Iterable
+import warnings
+from collections.abc import Callable, Collection, Iterable
 from numbers import Real
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 
 class InputError(ValueError):
@@ -22,6 +26,19 @@ class SolveError(RuntimeError):
 
 class ResultWarning(UserWarning):
     """A result was returned, but needs a second look."""
+
+
+def recorded(job: Callable[[], Result]) -> tuple[Result, list[Warning]]:
+    """A job's result and its warnings, to `repeat` in another process or on another day."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ResultWarning)
+        result = job()
+    return result, [one.message for one in caught if isinstance(one.message, Warning)]
+
+
+def repeat(messages: Iterable[Warning]) -> None:
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
 
 
 def listing(noun: str, ids: Iterable[object], most: int = 12) -> str:

@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 
 from dnopt.solving.benders import Effort, benders
 from dnopt.solving.master import Investment, Master, Outcome, Point
+from dnopt.solving.parallel import Workers
 
-EFFORT = Effort(gap=1e-3, deadline=np.inf, workers=1, progress=False)
+EFFORT = Effort(gap=1e-3, deadline=np.inf, workers=Workers(), progress=False)
 FIXED, UNIT = np.array([3.0, 1.0, 2.0]), np.array([1.0, 2.0, 1.5])
 
 

@@ -1,13 +1,14 @@
 """Running a plan through days that it has not seen, without knowing the future."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dnopt.assets.storage import Storage
 from dnopt.errors import require
-from dnopt.grid.network import Network
+from dnopt.grid.network import Network, sealed
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.results.check import ac_check, breaks_a_limit, plain_id, worst_of
@@ -16,10 +17,27 @@ from dnopt.results.plan import Plan
 from dnopt.results.replay import Replay
 from dnopt.scenarios.steps import averaged
 from dnopt.scenarios.timeline import Timeline
+from dnopt.solving.parallel import Workers, WorkersLike
 
 # Each pass shrinks the error in the losses by the marginal loss, a few percent.
 _PASSES = 5
-_VALUES_AT_ONCE = 1_000_000
+_VALUES_AT_ONCE, _WORTH_WORKERS = 1_000_000, 10_000_000
+
+
+class _Days(NamedTuple):
+    """Withdrawals, (bus, day, step)."""
+
+    p_mw: np.ndarray
+    q_mvar: np.ndarray
+
+
+class _Flows(NamedTuple):
+    """Each (day, step). Limits are judged only where there is a `check`."""
+
+    import_mw: np.ndarray
+    loss_mw: np.ndarray
+    breaks_a_limit: np.ndarray
+    check: Any
 
 
 class _Decisions(NamedTuple):
@@ -31,12 +49,15 @@ class _Decisions(NamedTuple):
     charge_mwh: np.ndarray
 
 
-def replay(plan: Plan, net: Network, timeline: Timeline, *, restore: bool = True) -> Replay:
+def replay(
+    plan: Plan, net: Network, timeline: Timeline, *, restore: bool = True, workers: WorkersLike = None
+) -> Replay:
     """Operate the plan's storage step by step, with the charge carried from day to day.
 
     At midnight the feeder announces the forecast import, with the plan's offset profile and, if `restore`,
     an even flow that would bring the charge back to `soc_start`. In each step the units then cover the
-    present error as far as they can. Nothing is curtailed, so the network's limits may break.
+    present error as far as they can. Nothing is curtailed, so the network's limits may break. `workers`
+    is as in `dnopt.sweep`; by default only a long replay starts any.
     """
     require(
         isinstance(plan, Plan),
@@ -44,7 +65,7 @@ def replay(plan: Plan, net: Network, timeline: Timeline, *, restore: bool = True
     )
     require(isinstance(timeline, Timeline), "timeline must be a dnopt.Timeline: see its drawn and measured.")
     feeder = _Feeder(plan, net)
-    n_buses, n_days, n_steps = timeline.p_mw.shape
+    n_buses, n_days, _ = timeline.p_mw.shape
     require(
         n_buses == feeder.n_buses,
         f"the timeline has {n_buses} buses, but the network with this plan has {feeder.n_buses}.",
@@ -53,49 +74,52 @@ def replay(plan: Plan, net: Network, timeline: Timeline, *, restore: bool = True
     planned = [[day for day in days if day.year == year] for days in (plan.days, plan.baseline_days)]
     offset_mw, q_mvar = _schedules(planned[0], timeline, len(feeder.rows))
 
-    charge_mwh, parts, checks = feeder.storage.soc_start * feeder.energy_mwh, [], []
-    for days in np.array_split(np.arange(n_days), min(n_days, 1 + timeline.p_mw.size // _VALUES_AT_ONCE)):
-        s = timeline.p_mw[:, days] + 1j * timeline.q_mvar[:, days]
-        forecast = timeline.forecast_p_mw[:, days] + 1j * timeline.forecast_q_mvar[:, days]
-        expected_mw = feeder.flow(forecast, 1j * q_mvar[:, days]).import_mw.reshape(-1, n_steps)
-        flow, idle_mw = (idle := feeder.flow(s, 0)), feeder.flow(forecast, 0).import_mw
-        total_mw = np.zeros_like(expected_mw)
-        for _ in range(_PASSES):
-            uncovered_mw = flow.import_mw.reshape(-1, n_steps) - total_mw
-            done = feeder.decide(
-                uncovered_mw, expected_mw + offset_mw[days], q_mvar[:, days], charge_mwh, restore
-            )
-            flow, total_mw = feeder.flow(s, done.p_mw + 1j * done.q_mvar), done.p_mw.sum(axis=0)
-        charge_mwh = done.charge_mwh[:, -1, -1]
-        by_step = (flow.import_mw, flow.loss_mw, breaks_a_limit(flow))
-        by_step_idle = (idle.import_mw - idle_mw, idle.loss_mw, breaks_a_limit(idle))
-        parts.append([*done, *(values.reshape(-1, n_steps) for values in (*by_step, *by_step_idle))])
-        checks.append((ac_check(flow, None), ac_check(idle, None)))
+    crew = Workers.of(workers, worth_it=timeline.p_mw.size >= _WORTH_WORKERS)
+    n_parts = min(n_days, max(crew.count, 1 + timeline.p_mw.size // _VALUES_AT_ONCE))
+    parts = [slice(days[0], days[-1] + 1) for days in np.array_split(np.arange(n_days), n_parts)]
+    real = [_Days(timeline.p_mw[:, days], timeline.q_mvar[:, days]) for days in parts]
+    forecast = [_Days(timeline.forecast_p_mw[:, days], timeline.forecast_q_mvar[:, days]) for days in parts]
 
-    announced, p, q, charge, imported, loss, broken, idle_error, idle_loss, idle_broken = (
-        np.concatenate(values, axis=-2) for values in zip(*parts, strict=True)
-    )
+    def flows(fixed: list[_Days], storage_mva: np.ndarray, checked: bool = False) -> _Flows:
+        """Only the charge links the days, so their power flows run side by side."""
+        jobs = [
+            partial(feeder.flows, one, storage_mva[:, at], checked)
+            for one, at in zip(fixed, parts, strict=True)
+        ]
+        *by_step, checks = zip(*crew.each(jobs), strict=True)
+        imported, loss, broken = map(np.concatenate, by_step)
+        return _Flows(imported, loss, broken, worst_of(checks) if checked else None)
+
+    with crew.holding([feeder, *real, *forecast]):
+        expected_mw = flows(forecast, 1j * q_mvar).import_mw + offset_mw
+        idle, idle_mw = flows(real, 0 * q_mvar, True), flows(forecast, 0 * q_mvar).import_mw
+        flow, total_mw = idle, np.zeros_like(expected_mw)
+        for left in reversed(range(_PASSES)):
+            done = feeder.decide(flow.import_mw - total_mw, expected_mw, q_mvar, restore)
+            flow, total_mw = flows(real, done.p_mw + 1j * done.q_mvar, not left), done.p_mw.sum(axis=0)
+
     price = plan.inputs["prices"]["imbalance_per_mwh"]
 
-    def by_day(error_mw: np.ndarray, loss_mw: np.ndarray, beyond: np.ndarray) -> pd.DataFrame:
-        error_mwh, loss_mwh, hours = timeline.step_h * np.sum([np.abs(error_mw), loss_mw, beyond], axis=-1)
+    def by_day(flow: _Flows, announced_mw: np.ndarray) -> pd.DataFrame:
+        by_step = [np.abs(flow.import_mw - announced_mw), flow.loss_mw, flow.breaks_a_limit]
+        error_mwh, loss_mwh, hours = timeline.step_h * np.sum(by_step, axis=-1)
         return _table(error_mwh, price, loss_mwh, hours)
 
     return Replay(
         year=timeline.year,
         planned_year=year,
         unplanned_days=int((~np.isin(timeline.names, [day.name for day in planned[0]])).sum()),
-        days=by_day(imported - announced, loss, broken),
-        baseline_days=by_day(idle_error, idle_loss, idle_broken),
+        days=by_day(flow, done.announced_mw),
+        baseline_days=by_day(idle, idle_mw),
         promised=pd.concat([_a_year(days, price) for days in planned]).set_axis(["plan", "baseline"]),
-        check=worst_of(pair[0] for pair in checks),
-        baseline_check=worst_of(pair[1] for pair in checks),
-        announced_mw=announced,
-        import_mw=imported,
-        loss_mw=loss,
-        storage_p_mw=p,
-        storage_q_mvar=q,
-        charge_kwh=1e3 * charge,
+        check=flow.check,
+        baseline_check=idle.check,
+        announced_mw=done.announced_mw,
+        import_mw=flow.import_mw,
+        loss_mw=flow.loss_mw,
+        storage_p_mw=done.p_mw,
+        storage_q_mvar=done.q_mvar,
+        charge_kwh=1e3 * done.charge_mwh,
     )
 
 
@@ -113,27 +137,28 @@ class _Feeder:
         buses = [ids[bus] for bus in plan.storage.bus]
         if buses and self.storage.resistance_pu:
             self._net, buses = self.storage.connect(self._net, buses, 1e3 * self.energy_mwh)
+        self._net = sealed(self._net)
         self.rows = self._net.buses.index.get_indexer(buses)
 
-    def flow(self, s_mva: np.ndarray, storage_mva: np.ndarray | float) -> PowerFlow:
-        s = np.zeros((len(self._net.buses), *s_mva.shape[1:]), dtype=complex)
-        s[: self.n_buses] = s_mva
+    def flows(self, days: _Days, storage_mva: np.ndarray, checked: bool) -> _Flows:
+        shape = days.p_mw.shape[1:]
+        s = np.zeros((len(self._net.buses), *shape), dtype=complex)
+        s[: self.n_buses] = days.p_mw + 1j * days.q_mvar
         s[self.rows] += storage_mva
         s = s.reshape(len(s), -1)
-        return PowerFlow(*per_unit(self._net, s.real, s.imag))._require_converged("the replay's power flow")
+        flow = PowerFlow(*per_unit(self._net, s.real, s.imag))._require_converged("the replay's power flow")
+        broken = breaks_a_limit(flow) if checked else np.zeros(s.shape[1], dtype=bool)
+        imported, loss, broken = (values.reshape(shape) for values in (flow.import_mw, flow.loss_mw, broken))
+        return _Flows(imported, loss, broken, ac_check(flow, None) if checked else None)
 
     def decide(
-        self,
-        uncovered_mw: np.ndarray,
-        expected_mw: np.ndarray,
-        wanted_mvar: np.ndarray,
-        charge_mwh: np.ndarray,
-        restore: bool,
+        self, uncovered_mw: np.ndarray, expected_mw: np.ndarray, wanted_mvar: np.ndarray, restore: bool
     ) -> _Decisions:
         """`uncovered_mw` is the import less the units' power. A step reads only its own entry."""
         storage, energy, step_h = self.storage, self.energy_mwh, 24 / expected_mw.shape[1]
         announced, (p, charges) = expected_mw.copy(), np.zeros((2, *wanted_mvar.shape))
         full, empty = storage.soc_max * energy, storage.soc_min * energy
+        charge_mwh = storage.soc_start * energy
         for day, uncovered in enumerate(uncovered_mw):
             announced[day] += restore * (storage.soc_start * energy - charge_mwh).sum() / 24
             may_move_mwh = 2 * storage.cycles_per_day * energy

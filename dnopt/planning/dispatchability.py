@@ -13,6 +13,8 @@ from dnopt.planning.study import is_conic
 from dnopt.planning.two_blocks import TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.plan import Plan
 from dnopt.solving.benders import Search
+from dnopt.solving.cache import cached
+from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import installed
 
 
@@ -30,6 +32,7 @@ class Dispatchability(TwoBlocks):
 
     _method = "dispatchability"
 
+    @cached
     def plan(
         self,
         formulation: str | Builder = "reduced",
@@ -39,7 +42,7 @@ class Dispatchability(TwoBlocks):
         approach: Literal["one_stage", "two_stage"] = "one_stage",
         gap: float = 1e-3,
         time_limit_s: float | None = None,
-        workers: int | None = None,
+        workers: WorkersLike = None,
         solver: str | None = None,
         progress: bool = True,
     ) -> Plan:
@@ -48,7 +51,8 @@ class Dispatchability(TwoBlocks):
         `sites` makes the second block build at just these candidates, and `lines` reinforce just these:
         `lines=[]` plans storage alone. The `approach` "two_stage" is a heuristic that fixes sites and lines
         before the sizes. At the time limit, or on Ctrl-C, you get the best plan so far, with a warning.
-        `workers` defaults to all cores, for all but small studies.
+        `workers` is a number of local processes, or a Dask client or scheduler address. It defaults to all
+        cores, for all but small studies.
         """
         started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
         require(approach in ("one_stage", "two_stage"), 'approach must be "one_stage" or "two_stage".')
@@ -61,7 +65,8 @@ class Dispatchability(TwoBlocks):
 
         first, second, notes = Search("interrupted"), Search("interrupted"), list[str]()
         stages: dict[str, list[Search]] = {}
-        with suppress(KeyboardInterrupt):  # the searches catch their own; this is for the moments between
+        # The searches catch their own interrupts; this is for the moments between.
+        with suppress(KeyboardInterrupt), effort.workers.holding(self._inputs):
             first = self._first_block(self._days, effort, solver)
             if best := solved(first, gap):
                 choices, notes = worth_choosing(choices, self._days, best)

@@ -28,6 +28,8 @@ from dnopt.results.check import plain_id
 from dnopt.results.plan import Plan
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Search, Trial
+from dnopt.solving.cache import cached
+from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import installed
 
 _APPROACHES = ("exact", "sequential", "simultaneous")
@@ -83,6 +85,7 @@ class Expansion(TwoBlocks):
             )
         self._settings |= {"new_lines": expansion_inputs(new, self._lines)}
 
+    @cached
     def plan(
         self,
         formulation: Literal["reduced", "ar_opf", "socp"] = "reduced",
@@ -95,7 +98,7 @@ class Expansion(TwoBlocks):
         lines: Sequence[Hashable] | None = None,
         gap: float = 1e-3,
         time_limit_s: float | None = None,
-        workers: int | None = None,
+        workers: WorkersLike = None,
         solver: str | None = None,
         progress: bool = True,
     ) -> Plan:
@@ -137,18 +140,19 @@ class Expansion(TwoBlocks):
 
         status = None
         try:
-            level = level_of(self._days, "first block")
-            if new_lines is not None or approach == "exact":
-                joining.at_once(level, routes, start, "one_stage" if approach == "exact" else "two_stage")
-            elif approach == "sequential":
-                joining.in_turn(level, with_only, group_size)
-            else:
-                joining.by_day_type(level, routes)
-            if improve:
-                joining.notes = [
-                    _GAP_OF_NEIGHBOURS if note == GAP_OF_SIZES else note for note in joining.notes
-                ]
-                joining.improve(level)
+            with effort.workers.holding(self._inputs):
+                level = level_of(self._days, "first block")
+                if new_lines is not None or approach == "exact":
+                    joining.at_once(level, routes, start, "one_stage" if approach == "exact" else "two_stage")
+                elif approach == "sequential":
+                    joining.in_turn(level, with_only, group_size)
+                else:
+                    joining.by_day_type(level, routes)
+                if improve:
+                    joining.notes = [
+                        _GAP_OF_NEIGHBOURS if note == GAP_OF_SIZES else note for note in joining.notes
+                    ]
+                    joining.improve(level)
         except Stopped as stopped:
             status = stopped.status
         except KeyboardInterrupt:  # the searches catch their own; this is for the moments between

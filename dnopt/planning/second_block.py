@@ -16,7 +16,6 @@ from dnopt.planning.day_task import DayTask
 from dnopt.planning.investment import Choices, Design, smallest
 from dnopt.solving.benders import Effort, Search, Trial, benders
 from dnopt.solving.master import Outcome
-from dnopt.solving.parallel import run_all
 
 # A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
 _DEARER = 2
@@ -204,4 +203,4 @@ class SecondBlock:
             )
             for task, guess in zip(self._days, trial.outcomes, strict=True)
         ]
-        return Trial(point, run_all(jobs, self._effort.workers), True)
+        return Trial(point, list(self._effort.workers.each(jobs)), True)

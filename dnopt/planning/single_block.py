@@ -13,6 +13,8 @@ from dnopt.planning.investment import smallest
 from dnopt.planning.study import Study, is_conic
 from dnopt.results.plan import Plan
 from dnopt.solving.benders import Search, benders
+from dnopt.solving.cache import cached
+from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import installed
 
 _START_GAP = 0.01
@@ -26,6 +28,7 @@ class SingleBlock(Study):
 
     _method = "single_block"
 
+    @cached
     def plan(
         self,
         formulation: str | Builder = "reduced",
@@ -34,7 +37,7 @@ class SingleBlock(Study):
         sites: Sequence[Hashable] | None = None,
         gap: float = 1e-3,
         time_limit_s: float | None = None,
-        workers: int | None = None,
+        workers: WorkersLike = None,
         solver: str | None = None,
         progress: bool = True,
     ) -> Plan:

@@ -8,7 +8,6 @@ from functools import partial
 from typing import Any
 
 import cvxpy as cp
-import joblib
 import numpy as np
 
 from dnopt.assets.curtailment import at_a_limit
@@ -26,8 +25,9 @@ from dnopt.results.plan import Allocation, Plan, headline
 from dnopt.results.stress import worst_snapshots
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.cache import cached
 from dnopt.solving.master import Outcome
-from dnopt.solving.parallel import run_all
+from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import installed
 
 # Below this many snapshots in all, starting workers takes longer than they save.
@@ -76,13 +76,14 @@ class Study:
             idle.append(Outcome(np.nan, _NOTHING, _NOTHING, _NOTHING, _NOTHING, schedule))
         self._baseline = Trial(self._choices.point(nothing), idle, True)
 
+    @cached
     def redispatch(
         self,
         plan: Plan,
         formulation: str | Builder,
         days: Sequence[int] | None = None,
         *,
-        workers: int | None = None,
+        workers: WorkersLike = None,
         solver: str | None = None,
     ) -> list[Redispatch]:
         """Operate days of one of this study's plans again, on another formulation.
@@ -107,7 +108,12 @@ class Study:
         for at in positions:
             task = replace(self._as_planned(plan, at), **changes).on(net)
             jobs.append(partial(redispatch, task, design, plan.days[at]))
-        return run_all(jobs, self._workers(workers))
+        return list(self._workers(workers).each(jobs))
+
+    @property
+    def _inputs(self) -> list[object]:
+        """What all searches share."""
+        return [self._net, *(task.day for task in self._days)]
 
     def _as_planned(self, plan: Plan, at: int) -> DayTask:
         raise NotImplementedError
@@ -115,7 +121,7 @@ class Study:
     def _as_built(self, plan: Plan) -> Network:
         return plan.apply(self._net)
 
-    def _effort(self, gap: float, time_limit_s: float | None, workers: int | None, progress: bool) -> Effort:
+    def _effort(self, gap: float, time_limit_s: float | None, workers: WorkersLike, progress: bool) -> Effort:
         return Effort.of(gap, time_limit_s, self._workers(workers), progress)
 
     def _without_network(self, days: Sequence[DayTask], effort: Effort, label: str) -> Search:
@@ -183,14 +189,9 @@ class Study:
     def _allocation(self, choices: Choices, trial: Trial) -> Allocation:
         return allocation(choices, choices.design(trial.point), _dispatches(trial), self._prices)
 
-    def _workers(self, workers: int | None) -> int:
-        if workers is None:
-            worth_it = sum(len(day.curtailable) for day in self._days) >= _WORTH_WORKERS
-            return min(joblib.cpu_count(), len(self._days)) if worth_it else 1
-        require(
-            isinstance(workers, int) and workers > 0, f"workers must be a positive integer, not {workers!r}."
-        )
-        return workers
+    def _workers(self, workers: WorkersLike) -> Workers:
+        snapshots = sum(len(day.curtailable) for day in self._days)
+        return Workers.of(workers, worth_it=len(self._days) > 1 and snapshots >= _WORTH_WORKERS)
 
 
 def _dispatches(trial: Trial) -> tuple[Dispatch, ...]:

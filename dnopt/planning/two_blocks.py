@@ -35,6 +35,8 @@ _ONLY_FOR_THE_NETWORK = (
 
 
 class TwoBlocks(Study):
+    _memos = ("_firsts",)
+
     def __init__(
         self,
         net: Network,

@@ -3,7 +3,7 @@
 import io
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 import matplotlib as mpl
@@ -16,6 +16,7 @@ from dnopt.reproduction.published import Item, Quantity, Value, as_text, as_valu
 from dnopt.reproduction.report import UNFINISHED, Record, Row, checked_size, output_folder, publish
 from dnopt.reproduction.tables import as_csv, as_latex, cells, shown
 from dnopt.results.style import STYLE, use_style
+from dnopt.solving.cache import cached
 
 T = TypeVar("T")
 
@@ -52,6 +53,10 @@ class Reproduction:
     def pick(self, *, quick: T, paper: T) -> T:
         """The setting for this run's size."""
         return paper if self.size == "paper" else quick
+
+    def once(self, function: Callable[..., T], *arguments: object) -> T:
+        """`function(*arguments)`, kept on disk as plans are: for other slow work, and for its times."""
+        return cached(function)(*arguments)
 
     def published(self, item: str) -> dict[str, Value]:
         """The printed quantities of an item, by name: numbers, or sets of ids as text."""

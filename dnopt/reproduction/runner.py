@@ -20,7 +20,7 @@ from dnopt.errors import InputError, listing, require
 from dnopt.reproduction.report import UNFINISHED, Record, output_folder, publish, records
 
 
-def reproduce(names: Sequence[str], size: str, out: Path | None = None) -> list[str]:
+def reproduce(names: Sequence[str], size: str, out: Path | None = None, *, cache: bool = True) -> list[str]:
     """Run the named notebooks, or all shipped ones, and return the names of those that failed."""
     out = output_folder() if out is None else out.resolve()
     paths = list(dict.fromkeys(map(_find, names))) or _shipped_notebooks()
@@ -33,15 +33,23 @@ def reproduce(names: Sequence[str], size: str, out: Path | None = None) -> list[
             f"the executed copy would replace {path}: choose another folder with --out.",
         )
 
-    failed = []
+    env = os.environ | {"DNOPT_SIZE": size, "DNOPT_FIGURES": str(out)}
+    env["DNOPT_CACHE"] = str(Path(env.get("DNOPT_CACHE") or out / ".cache").resolve()) if cache else ""
+    env.pop("MPLBACKEND", None)  # the kernel then draws inline
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+        env.setdefault(name, "1")  # idle threads spin, and would take the workers' cores
+
+    failed, began = [], time.perf_counter()
     for path in paths:
         print(f"{path.stem} ({size}) ... ", end="", flush=True)
         start = time.perf_counter()
-        problem = _run(path, size, out)
+        problem = _run(path, size, out, env)
         print(f"{'FAILED after' if problem else 'done in'} {time.perf_counter() - start:.1f} s", flush=True)
         if problem:
             print(f"{path.name}: {problem}", file=sys.stderr, flush=True)
             failed.append(path.stem)
+    if len(paths) > 1:
+        print(f"{len(paths)} notebooks in {(time.perf_counter() - began) / 60:.1f} minutes")
     print(f"Figures, tables and comparison: {out / 'index.html'}")
     return failed
 
@@ -65,7 +73,7 @@ def _find(name: str) -> Path:
     return found[0]
 
 
-def _run(path: Path, size: str, out: Path) -> str:
+def _run(path: Path, size: str, out: Path, env: dict[str, str]) -> str:
     """Run one notebook and settle its record. Returns what went wrong, if anything did."""
     started = Record(path.stem, size, "started, but has reported nothing")
     publish(out, started)
@@ -80,8 +88,6 @@ def _run(path: Path, size: str, out: Path) -> str:
         publish(out, Record(path.stem, size, problem))
         return problem
 
-    env = os.environ | {"DNOPT_SIZE": size, "DNOPT_FIGURES": str(out)}
-    env.pop("MPLBACKEND", None)  # the kernel then draws inline
     problem = "interrupted"
     try:
         problem = asyncio.run(_execute(notebook, path.parent, env))

@@ -1,11 +1,11 @@
 """Multi-cut Benders decomposition, stabilised by level sets."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import islice
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 from dnopt.errors import SolveError, require, require_number
 from dnopt.solving.master import Investment, Master, Outcome, Point
-from dnopt.solving.parallel import OutOfTime, run_all
+from dnopt.solving.parallel import OutOfTime, Workers
 
 #: (point, an earlier outcome or None, whether to update the held data until it settles) -> outcome
 Subproblem = Callable[[Point, Outcome | None, bool], Outcome]
@@ -39,11 +39,11 @@ class Trial(NamedTuple):
 class Effort(NamedTuple):
     gap: float
     deadline: float
-    workers: int
+    workers: Workers
     progress: bool
 
     @staticmethod
-    def of(gap: float, time_limit_s: float | None, workers: int, progress: bool) -> "Effort":
+    def of(gap: float, time_limit_s: float | None, workers: Workers, progress: bool) -> "Effort":
         """From a user's arguments, with the clock starting now."""
         require_number("gap", gap, positive=True)
         require(gap < 1, "gap is a share: write 0.01 for 1%.")
@@ -94,6 +94,19 @@ def benders(
     subproblems convex. When the gap closes, the incumbent's data is brought up to date, and the search goes
     on until the gap is closed for an incumbent that has settled.
     """
+    with effort.workers.holding(subproblems):
+        return _search(investment, subproblems, start, effort, label, guesses, lower)
+
+
+def _search(
+    investment: Investment,
+    subproblems: Sequence[Subproblem],
+    start: Point,
+    effort: Effort,
+    label: str,
+    guesses: Sequence[Outcome] | None,
+    lower: float,
+) -> Search:
     master, search, started = Master(investment, len(subproblems)), Search(lower=lower), time.time()
     bar = tqdm(
         total=len(subproblems),
@@ -173,34 +186,42 @@ class _Trials:
     def settled(self, point: Point, guesses: Sequence[Outcome] | None) -> Trial:
         self._bar.reset()
         outcomes = self._solve(point, dict(enumerate(guesses or [None] * len(self._queue))), True)
+        for at, outcome in outcomes.items():
+            self._master.add_cut(at, point, outcome)
         return Trial(point, list(outcomes.values()), True)
 
     def challenge(self, point: Point, best: Trial, give_up: float) -> Trial:
-        """The better of the two. Days are solved in batches, while the cuts allow less than `give_up`."""
+        """The better of the two. Days are taken in batches, while the cuts allow less than `give_up`.
+
+        Spare workers solve days ahead, but no cut is used before its turn: the plan is that of one worker.
+        """
         self._bar.reset()
-        n, outcomes = len(self._queue), dict[int, Outcome]()
-        largest = max(_LEAST_BATCH, n // _BATCHES, self._effort.workers)
-        while len(outcomes) < n:
+        order, solved, taken = list(self._queue), dict[int, Outcome](), 0
+        n, workers = len(order), self._effort.workers.count
+        while taken < n:
             # A hopeless trial is also slow to solve, so the first batches are small.
-            size = min(max(len(outcomes), _FIRST_BATCH, self._effort.workers), largest)
-            batch = list(islice(self._queue, min(size, n - len(outcomes))))
-            self._queue.rotate(-len(batch))
+            batch = order[taken : taken + min(max(taken, _FIRST_BATCH), max(_LEAST_BATCH, n // _BATCHES))]
+            taken += len(batch)
+            ahead = order[len(solved) : workers * math.ceil(taken / workers)]
             guesses = {
-                at: replace(best.outcomes[at], held=self._master.held(point.built, at)) for at in batch
+                at: replace(best.outcomes[at], held=self._master.held(point.built, at)) for at in ahead
             }
-            outcomes |= self._solve(point, guesses, False)
-            if len(outcomes) < n and self._master.estimate(point) >= give_up:
+            solved |= self._solve(point, guesses, False)
+            for at in batch:
+                self._master.add_cut(at, point, solved[at])
+            self._queue.rotate(-len(batch))
+            if taken < n and self._master.estimate(point) >= give_up:
                 return best
-        settled = not any(one.held.size or one.rough for one in outcomes.values())
-        return min(best, Trial(point, [outcomes[at] for at in range(n)], settled), key=lambda one: one.total)
+        settled = not any(one.held.size or one.rough for one in solved.values())
+        return min(best, Trial(point, [solved[at] for at in range(n)], settled), key=lambda one: one.total)
 
     def _solve(self, point: Point, guesses: Mapping[int, Outcome | None], settle: bool) -> dict[int, Outcome]:
         jobs = [partial(self._subproblems[at], point, guess, settle) for at, guess in guesses.items()]
-        started = time.time()
+        started, outcomes = time.time(), []
         try:
-            outcomes = run_all(jobs, self._effort.workers, self._effort.deadline, self._bar.update)
+            for outcome in self._effort.workers.each(jobs, self._effort.deadline):
+                outcomes.append(outcome)
+                self._bar.update()
         finally:
             self.seconds += time.time() - started
-        for at, outcome in zip(guesses, outcomes, strict=True):
-            self._master.add_cut(at, point, outcome)
         return dict(zip(guesses, outcomes, strict=True))

@@ -1,34 +1,115 @@
-"""Running independent solves side by side, under a deadline."""
+"""Running independent jobs side by side: on local processes, or on a Dask cluster."""
 
+import os
 import time
-from collections.abc import Callable, Sequence
-from typing import TypeVar
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from contextvars import ContextVar
+from functools import partial
+from numbers import Integral
+from typing import Any, TypeVar
 
 import joblib
+from joblib.externals.loky.process_executor import TerminatedWorkerError
+
+from dnopt.errors import InputError, SolveError, recorded, repeat, require
 
 Result = TypeVar("Result")
+#: A number of local processes, a `distributed.Client`, a scheduler's address, or None for the default.
+WorkersLike = Any
+
+_on_a_worker = ContextVar("on_a_worker", default=False)
 
 
 class OutOfTime(Exception):
     """The deadline passed before the work was done."""
 
 
-def run_all(
-    jobs: Sequence[Callable[[], Result]],
-    workers: int,
-    deadline: float = float("inf"),
-    on_each: Callable[[], object] = lambda: None,
+class Workers:
+    """`count` local processes; one means this process."""
+
+    def __init__(self, count: int = 1) -> None:
+        self.count = count
+
+    @staticmethod
+    def of(workers: WorkersLike, worth_it: bool) -> "Workers":
+        """From a user's argument. None is DNOPT_WORKERS, or else all cores if starting them is `worth_it`."""
+        if _on_a_worker.get():
+            return Workers()
+        if workers is None:
+            workers = os.environ.get("DNOPT_WORKERS") or joblib.cpu_count() if worth_it else 1
+        if isinstance(workers, str) and workers.isdecimal():
+            workers = int(workers)
+        if isinstance(workers, Integral) and not isinstance(workers, bool) and int(workers) > 0:
+            return Workers(int(workers))
+        require(
+            ":" in workers if isinstance(workers, str) else hasattr(workers, "register_plugin"),
+            "workers must be a positive integer, a Dask client or a scheduler's address such as "
+            f'"tcp://host:8786", not {workers!r}.',
+        )
+        try:
+            from dnopt.solving.cluster import Cluster
+        except ImportError as error:
+            raise InputError(f'a cluster needs Dask: pip install "dnopt[cluster]" ({error}).') from error
+        return Cluster(workers)
+
+    def holding(self, inputs: Iterable[object]) -> AbstractContextManager[None]:
+        """Inside this context, a cluster's workers get these inputs once, and not with every job."""
+        return nullcontext()
+
+    def each(self, jobs: Sequence[Callable[[], Result]], deadline: float = float("inf")) -> Iterator[Result]:
+        """The jobs' results, in order. No job starts after `deadline`, a value of `time.time()`."""
+        late = False
+        for answer in self._answers([partial(_unless_late, job, deadline) for job in jobs]):
+            late |= answer is None
+            if not late:
+                repeat(answer[1])
+                yield answer[0]
+        if late:
+            raise OutOfTime
+
+    def _answers(self, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+        if self.count == 1 or len(jobs) < 2:
+            yield from (job() for job in jobs)
+            return
+        parallel = joblib.Parallel(self.count, return_as="generator", batch_size=1, max_nbytes=None)
+        answers = parallel(joblib.delayed(on_a_worker)(job) for job in jobs)
+        try:
+            for answer in answers:  # noqa: UP028 - closing `answers` is done below, without its warning
+                yield answer
+        except TerminatedWorkerError as error:
+            raise SolveError("a worker died. It may have run out of memory: use fewer workers.") from error
+        finally:
+            with warnings.catch_warnings(action="ignore"):
+                answers.close()
+
+
+def sweep(
+    function: Callable[[Any], Result], values: Iterable[Any], *, workers: WorkersLike = None
 ) -> list[Result]:
-    """The jobs' results, in order. No job starts after `deadline`, a value of `time.time()`."""
-    parallel = joblib.Parallel(n_jobs=workers if len(jobs) > 1 else 1, return_as="generator", max_nbytes=None)
-    results = []
-    for result in parallel(joblib.delayed(_unless_late)(job, deadline) for job in jobs):
-        results.append(result)
-        on_each()
-    if any(result is None for result in results):
-        raise OutOfTime
-    return results
+    """`[function(value) for value in values]`, side by side: a plan for each price, say.
+
+    `workers` is a number of local processes, by default all cores, or a Dask client or scheduler address.
+    Each call runs on one worker alone. Its warnings and errors reach the caller.
+    """
+    require(callable(function), "the first argument of sweep must be a function of one value.")
+    require(isinstance(values, Iterable), f"values must be a list, not {values!r}.")
+    crew = Workers.of(workers, worth_it=True)
+    with crew.holding([function]):
+        return list(crew.each([partial(function, value) for value in values]))
 
 
-def _unless_late(job: Callable[[], Result], deadline: float) -> Result | None:
-    return job() if time.time() < deadline else None
+def on_a_worker(job: Callable[[], Result]) -> Result:
+    """A job starts no workers of its own."""
+    token = _on_a_worker.set(True)
+    try:
+        return job()
+    finally:
+        _on_a_worker.reset(token)
+
+
+def _unless_late(job: Callable[[], Result], deadline: float) -> tuple[Result, list[Warning]] | None:
+    if time.time() >= deadline:
+        return None
+    return recorded(job) if _on_a_worker.get() else (job(), [])

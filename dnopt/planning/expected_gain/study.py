@@ -3,6 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from functools import partial
 from itertools import product
 from types import MappingProxyType
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 from dnopt.assets.storage_units import StorageUnits, UnitSizing
 from dnopt.errors import InputError, ResultWarning, listing, require, require_number
@@ -25,10 +27,14 @@ from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Status, headline
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.solving.benders import Effort, Search, Trial, benders
-from dnopt.solving.master import Investment
+from dnopt.solving.cache import cached
+from dnopt.solving.master import Investment, Point
+from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import installed, listed
 
 # The solver's own accuracy.
+# With fewer combinations of weights, starting workers takes longer than they save.
+_WORTH_WORKERS = 6
 _LEAST_GAP = 1e-6
 _FOUND_AFTERWARDS = ("curtailment", "upgrades")
 
@@ -80,6 +86,7 @@ class ExpectedGain:
         self._weights = dict.fromkeys(gains, 1.0) | dict.fromkeys(regularisers, 0.0)
         self._accounts = Accounts(self._setting, list(gains), checked_upgrades(upgrades, net))
 
+    @cached
     def plan(
         self,
         weights: Mapping[str, float | Sequence[float]] = MappingProxyType({}),
@@ -87,6 +94,7 @@ class ExpectedGain:
         units: Mapping[Hashable, tuple[float, float]] | None = None,
         gap: float = 0.005,
         time_limit_s: float | None = None,
+        workers: WorkersLike = None,
         solver: str | None = None,
         progress: bool = True,
     ) -> GainPlan:
@@ -95,27 +103,36 @@ class ExpectedGain:
         `weights` names gains, whose weight is otherwise 1, and regularisers, otherwise 0. Where it gives
         lists, every combination is planned, and the plan with the highest net gain is returned. `units` fixes
         the (kVA, kWh) at each bus. A `gap` of 0 proves the optimum. `time_limit_s` is for all the searches;
-        the AC power flows come after it.
+        the AC power flows come after it. `workers`, as in `dnopt.sweep`, share out the combinations.
         """
         started, solver = time.time(), installed(solver)
         require_number("gap", gap)
-        effort = Effort.of(max(gap, _LEAST_GAP), time_limit_s, 1, progress)
-        grid, investment = self._combinations(weights), self._investment(units)
-        start = smallest(investment)
+        grid, start = self._combinations(weights), smallest(self._investment(units))
+        crew = Workers.of(workers, worth_it=len(grid) >= _WORTH_WORKERS)
+        effort = Effort.of(max(gap, _LEAST_GAP), time_limit_s, Workers(), progress and crew.count == 1)
+        labels = [f"Weights {at + 1} of {len(grid)}" if len(grid) > 1 else "Units" for at in range(len(grid))]
+        jobs = [
+            partial(self._search, one, units and dict(units), start, effort, solver, label)
+            for one, label in zip(grid, labels, strict=True)
+        ]
         trials: list[tuple[dict[str, float], Search]] = []
         status: Status = "optimal"
-        for at, one in enumerate(grid):
-            label = f"Weights {at + 1} of {len(grid)}" if len(grid) > 1 else "Units"
-            operation = BestSchedule(self._setting, self._gains, one, solver)
-            search = benders(investment, [operation], start, effort, label, lower=-np.inf)
-            if search.best is None and not trials:
-                search.best = Trial(start, [operation(start)], True)
-            if search.best:
-                trials.append((one, search))
-            if search.status != "optimal":
-                status = search.status
-            if search.status in ("time_limit", "interrupted"):
-                break
+        bar = tqdm(total=len(grid), desc="Weights", disable=not progress or effort.progress)
+        try:
+            with bar, crew.holding([self]):
+                for search, one in zip(crew.each(jobs), grid, strict=True):
+                    bar.update()
+                    trials += [(one, search)] if search.best else []
+                    status = status if search.status == "optimal" else search.status
+                    if status == "interrupted" or (status == "time_limit" and not search.best):
+                        break
+        except KeyboardInterrupt:
+            status = "interrupted"
+        if not trials:
+            operation = BestSchedule(self._setting, self._gains, grid[0], solver)
+            trials.append(
+                (grid[0], Search(status, best=Trial(start, [operation(start)], True), lower=-np.inf))
+            )
         plan = self._accounts.best_plan(trials, len(grid), status, started)
         if plan.status != "optimal":
             warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
@@ -127,6 +144,19 @@ class ExpectedGain:
                 stacklevel=2,
             )
         return plan
+
+    def _search(
+        self,
+        weights: Mapping[str, float],
+        units: Mapping[Hashable, tuple[float, float]] | None,
+        start: Point,
+        effort: Effort,
+        solver: str | None,
+        label: str,
+    ) -> Search:
+        """With an investment of its own: CVXPY's variables cannot move between processes."""
+        operation = BestSchedule(self._setting, self._gains, weights, solver)
+        return benders(self._investment(units), [operation], start, effort, label, lower=-np.inf)
 
     def _combinations(self, weights: Mapping[str, Any]) -> list[dict[str, float]]:
         require(isinstance(weights, Mapping), 'weights must map names to numbers: weights={"peak": 1000}.')

@@ -16,7 +16,7 @@ from dnopt.planning.multi_stage.operation import Block, Operated, Priced
 from dnopt.planning.multi_stage.whole import Bound, direct, pooled, relaxed
 from dnopt.results.plan import Status
 from dnopt.solving.benders import Effort
-from dnopt.solving.parallel import OutOfTime, run_all
+from dnopt.solving.parallel import OutOfTime
 
 # Lines × snapshots up to which HiGHS gets the whole mixed-integer problem.
 _SMALL = 1500
@@ -58,15 +58,16 @@ class StageSearch:
 
     def run(self, start: Design, approach: str, has_choices: bool) -> Status:
         """The start is operated whatever the time. It may be infeasible, as long as another plan is found."""
-        self.best = self._operated(start, np.inf)
-        self._tried.add(start.key())
         status: Status = "optimal"
-        if approach != "operate" and has_choices:
-            status = self._search(approach)
-        elif has_choices:
-            self.notes.append("Only the operation was optimised.")
-        else:
-            self.lower = self.best.total
+        with self._effort.workers.holding(self._blocks):
+            self.best = self._operated(start, np.inf)
+            self._tried.add(start.key())
+            if approach != "operate" and has_choices:
+                status = self._search(approach)
+            elif has_choices:
+                self.notes.append("Only the operation was optimised.")
+            else:
+                self.lower = self.best.total
         self._bar.close()
         if not self.best.operated:
             raise SolveError(
@@ -239,8 +240,8 @@ class StageSearch:
     ) -> list[Any]:
         """Empty if the design is infeasible."""
         try:
-            return run_all(
-                [partial(solve, one, design) for one in self._blocks], self._effort.workers, deadline
+            return list(
+                self._effort.workers.each([partial(solve, one, design) for one in self._blocks], deadline)
             )
         except SolveError as error:
             if error.status != "infeasible":

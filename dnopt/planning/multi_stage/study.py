@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import cvxpy as cp
-import joblib
 import numpy as np
 import pandas as pd
 
@@ -31,6 +30,8 @@ from dnopt.scenarios._checks import checked_count
 from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.fitting import nominal_powers
 from dnopt.solving.benders import Effort
+from dnopt.solving.cache import cached
+from dnopt.solving.parallel import Workers, WorkersLike
 
 _LEAST_BLOCK = 24
 # Below this many buses × snapshots, starting workers takes longer than they save.
@@ -46,6 +47,8 @@ class MultiStage:
     `assets` maps your names to `Generator`, `Battery`, `Capacitor` or `Transformer`. `constraints` gets the
     `StageDecision` and returns linear constraints on it.
     """
+
+    _memos = ("_relaxation",)
 
     def __init__(
         self,
@@ -90,6 +93,7 @@ class MultiStage:
         self._physics = Physics(net, np.ones(len(net.lines)), reactive, segments, self._largest_mva())
         self._relaxation: Bound | None = None
 
+    @cached
     def plan(
         self,
         *,
@@ -98,7 +102,7 @@ class MultiStage:
         tighten: bool = False,
         gap: float = 0.01,
         time_limit_s: float | None = 900.0,
-        workers: int | None = None,
+        workers: WorkersLike = None,
         progress: bool = True,
     ) -> StagePlan:
         """The best plan found, with a true gap. It is never worse than a `start` that this study allows.
@@ -112,9 +116,8 @@ class MultiStage:
             'approach must be "relax_and_fix", "direct" or "operate".',
         )
         require(not tighten or self._physics.reactive, 'dc has no voltages to tighten: use "linear_ac".')
-        if workers is None:
-            workers = joblib.cpu_count() if self._load.size * len(self._offer.stages) >= _WORTH_WORKERS else 1
-        effort = Effort.of(gap, time_limit_s, checked_count("workers", workers), progress)
+        worth_it = self._load.size * len(self._offer.stages) >= _WORTH_WORKERS
+        effort = Effort.of(gap, time_limit_s, Workers.of(workers, worth_it), progress)
         plan = self._planned(start, approach, effort, started)
         if tighten and not plan.check.within_limits:
             plan = self._tightened(plan, approach, effort, started)

@@ -20,6 +20,7 @@ from dnopt.planning.switching.search import State, SwitchSearch, excess_mva
 from dnopt.results.check import Check, ac_check
 from dnopt.scenarios._checks import checked_array
 from dnopt.scenarios.clustering import clusters
+from dnopt.solving.cache import cached
 from dnopt.solving.solve import solve_for_bounds
 
 # Against a loss of the same power.
@@ -54,6 +55,7 @@ class Reconfiguration:
         )
 
 
+@cached
 def reconfigure(
     net: Network,
     p_mw: ArrayLike | None = None,

@@ -1,0 +1,161 @@
+"""A real scheduler on loopback, with two worker processes."""
+
+import os
+import signal
+import socket
+import sys
+import warnings
+
+import distributed
+import numpy as np
+import pandas as pd
+import pytest
+import small_gains
+import small_study
+from test_multi_stage import DAY, feeder
+
+import dnopt
+from dnopt.scenarios import Day
+from dnopt.solving import cluster
+from dnopt.solving.parallel import Workers
+
+ROUGHLY = {"gap": 0.02, "progress": False}
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=2, **options) as local,
+        distributed.Client(local, set_as_default=False) as connected,
+    ):
+        yield connected
+        while cluster._clients:
+            cluster._clients.popitem()[1].close()
+
+
+@pytest.fixture(scope="module")
+def serial():
+    return small_study.study().plan(workers=1, **ROUGHLY)
+
+
+def assert_same(plan, other):
+    assert plan.status == "optimal" and plan.objective == pytest.approx(other.objective, rel=1e-9)
+    pd.testing.assert_frame_equal(plan.storage, other.storage, rtol=1e-7)
+
+
+def test_a_plan_by_address_is_the_serial_one_and_each_day_is_sent_once(client, serial, monkeypatch):
+    sent = []
+    monkeypatch.setattr(Day, "__getstate__", lambda day: sent.append(day.name) or vars(day), raising=False)
+    with distributed.get_task_stream(client) as stream:
+        plan = small_study.study().plan(workers=client.scheduler.address, **ROUGHLY)
+    assert_same(plan, serial)
+    assert sorted(sent) == ["year 1", "year 4"]
+    assert len({task["worker"] for task in stream.data}) == 2
+    left = client.run(lambda dask_worker: [name for name in dask_worker.plugins if name.startswith("dnopt")])
+    assert not any(left.values())
+
+
+def test_a_sweep_keeps_the_order_and_passes_on_warnings_and_errors(client, tmp_path):
+    class Large:
+        def __reduce__(self):
+            return note_arrival, ()
+
+    def note_arrival():
+        with (tmp_path / "arrivals").open("a") as file:
+            print(os.getpid(), file=file)
+
+    large = Large()
+
+    def root(value):
+        if value == 9:
+            warnings.warn("nine", dnopt.ResultWarning, stacklevel=1)
+        if value < 0:
+            raise dnopt.SolveError("no root", "infeasible")
+        return value**0.5, Workers.of(8, True).count, large
+
+    with pytest.warns(dnopt.ResultWarning, match="nine"):
+        found = dnopt.sweep(root, [n**2 for n in range(12)], workers=client)
+    assert found == [(n, 1, None) for n in range(12)]
+    arrivals = (tmp_path / "arrivals").read_text().split()
+    assert len(arrivals) == len(set(arrivals)) and str(os.getpid()) not in arrivals
+    with pytest.raises(dnopt.SolveError, match="no root") as caught:
+        dnopt.sweep(root, [1, -1], workers=client)
+    assert caught.value.status == "infeasible"
+
+
+def test_a_replay_is_the_serial_one(client, serial):
+    net = small_study.feeder()
+    expected = net.buses.p_mw.to_numpy()[:, None, None] * np.ones((1, 5, 4))
+    real = expected * np.random.default_rng(0).normal(1, 0.1, expected.shape)
+    timeline = dnopt.Timeline(real, 0.3 * real, expected, 0.3 * expected)
+    here, there = (dnopt.replay(serial, net, timeline, workers=one) for one in (1, client))
+    assert np.ptp(here.charge_kwh) > 100
+    assert there.charge_kwh == pytest.approx(here.charge_kwh, abs=1e-6)
+    pd.testing.assert_frame_equal(there.days, here.days, atol=1e-7)
+
+
+def test_weights_and_stages_are_the_serial_ones(client):
+    net, days = small_gains.small_case()
+    outlook, cheap = dnopt.Outlook(years=2), dnopt.StorageUnits(cost_per_kwh=5, cost_per_kva=5, max_units=2)
+    gains = dnopt.ExpectedGain(net, days, list(net.buses.index[-2:]), storage=cheap, outlook=outlook)
+    here, there = (gains.plan({"peak": [0, 500]}, workers=one, progress=False) for one in (1, client))
+    assert here.trials.objective.any()
+    pd.testing.assert_frame_equal(there.trials.drop(columns="seconds"), here.trials.drop(columns="seconds"))
+
+    stages = dnopt.MultiStage(feeder(), DAY, {"bank": dnopt.Capacitor(unit_mvar=0.2, cost=100, buses=[2, 3])})
+    here, there = (stages.plan(workers=one, progress=False) for one in (1, client))
+    assert there.objective == pytest.approx(here.objective, rel=1e-9)
+
+
+def test_a_worker_that_is_killed_midway_changes_nothing(client, serial, tmp_path):
+    def dying_once(*arguments):
+        with (tmp_path / "calls").open("ab", buffering=0) as calls:
+            calls.write(b".")
+            if calls.tell() == 5:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return dnopt.formulations.reduced(*arguments, lazy=True)
+
+    before = set(client.run(os.getpid).values())
+    assert_same(small_study.study().plan(dying_once, workers=client, **ROUGHLY), serial)
+    assert (tmp_path / "calls").stat().st_size > 5
+    client.wait_for_workers(2, timeout=60)
+    assert len(before & set(client.run(os.getpid).values())) == 1
+
+
+def test_the_number_of_workers_does_not_steer_the_search():
+    class Many(Workers):
+        def _answers(self, jobs):
+            return (job() for job in jobs)
+
+    days = dnopt.Scenarios([day for seed in range(3) for day in small_study.scenarios(seed)])
+    study = dnopt.Dispatchability(small_study.feeder(), days, ["c"])
+    one, five = (
+        study._without_network(study._days, study._effort(1e-3, None, 1, False)._replace(workers=Many(n)), "")
+        for n in (1, 5)
+    )
+    assert [row[:2] for row in five.history] == [row[:2] for row in one.history]
+
+
+def test_local_processes_are_the_default_and_the_environment_can_name_others(monkeypatch):
+    assert os.getpid() not in dnopt.sweep(lambda _: os.getpid(), range(3), workers=2)
+    monkeypatch.setenv("DNOPT_WORKERS", "1")
+    assert dnopt.sweep(lambda _: os.getpid(), range(3)) == [os.getpid()] * 3
+
+
+@pytest.mark.parametrize("workers", [0, -1, 1.5, True, "all", object()])
+def test_what_is_no_worker_is_refused(workers):
+    with pytest.raises(dnopt.InputError, match="workers must be"):
+        dnopt.sweep(abs, [1], workers=workers)
+
+
+def test_a_silent_address_and_a_missing_extra_are_named(monkeypatch):
+    monkeypatch.setattr(cluster, "_CONNECT_S", 0.2)
+    with socket.socket() as ours:
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        with pytest.raises(dnopt.InputError, match="cannot reach a Dask scheduler"):
+            dnopt.sweep(abs, [1], workers=address)
+        monkeypatch.setitem(sys.modules, "dnopt.solving.cluster", None)
+        with pytest.raises(dnopt.InputError, match=r"dnopt\[cluster\]"):
+            dnopt.sweep(abs, [1], workers=address)
