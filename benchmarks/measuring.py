@@ -7,6 +7,7 @@ import resource
 import statistics
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ def measure(prepare: Callable[..., Callable[[], Any]], *arguments: Any) -> Measu
 
 def _measured(prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> Measured:
     logging.disable(logging.WARNING)
+    warnings.simplefilter("ignore", FutureWarning)  # the peers announce changes of their defaults
     work, times = prepare(*arguments), []
     before = psutil.Process().memory_info().rss
     while len(times) < _MOST_RUNS and sum(times) < _ENOUGH_S:

@@ -36,7 +36,8 @@ def direct():
 
 def pypsa():
     ours, other = measure(workloads.against_a_price), measure(peers.pypsa_against_a_price)
-    claimed, real = (other.result[key] / ours.result["cost"] - 1 for key in ("cost", "cost_in_ac"))
+    best = ours.result["cost"]  # negative, as the feeder exports
+    claimed, real = ((other.result[key] - best) / abs(best) for key in ("cost", "cost_in_ac"))
     report("A day against a price; PyPSA", ours, other, 5, f"its cost {claimed:+.2%}, in AC {real:+.2%}")
 
 

@@ -46,7 +46,7 @@ def dispatch(formulation="reduced", n_scenarios=32, sections=1, congested=False)
     if congested:
         line = net.feeding_line(SITES[0])
         peak_a = dnopt.power_flow(net, p_mw, q_mvar).i_a[net.lines.index.get_loc(line)].max()
-        net = net.with_limits(max_i_a={line: 0.8 * peak_a})
+        net = net.with_limits(max_i_a={line: 0.5 * peak_a})
     return lambda: _summary(work())
 
 

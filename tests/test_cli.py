@@ -72,6 +72,19 @@ def test_a_rerun_replaces_only_its_own_results_and_a_failure_leaves_none(capsys)
     assert "too low" in page and "Run at paper size" in page
 
 
+def test_a_run_that_died_resumes_from_its_finished_solves_unless_told_not_to(notebooks, monkeypatch):
+    monkeypatch.delenv("DNOPT_CACHE", raising=False)
+    solve = "def slow(n):\n    with open('solved', 'a') as file:\n        file.write(str(n))\n    return n"
+    first = study("01_first", "table-1", "paper.once(slow, 1)")
+    write("01_first", solve, first, "import os; os._exit(1)")
+    assert main(["reproduce"]) == 1
+    write("01_first", solve, first, "paper.once(slow, 2)", "paper.finish()")
+    assert main(["reproduce"]) == 0
+    assert (notebooks / "solved").read_text() == "12" and results() == {"table-1": 1}
+    assert main(["reproduce", "--no-cache"]) == 0
+    assert (notebooks / "solved").read_text() == "1212"
+
+
 def test_a_notebook_that_never_finishes_its_comparison_fails(capsys):
     write("01_first", study("01_first", "table-1", "200"))
     assert main(["reproduce", "01_first"]) == 1

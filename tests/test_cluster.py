@@ -128,7 +128,7 @@ def test_the_number_of_workers_does_not_steer_the_search():
         def _answers(self, jobs):
             return (job() for job in jobs)
 
-    days = dnopt.Scenarios([day for seed in range(3) for day in small_study.scenarios(seed)])
+    days = dnopt.Scenarios([small_study.scenarios(seed)[at] for at in range(2) for seed in range(3)])
     study = dnopt.Dispatchability(small_study.feeder(), days, ["c"])
     one, five = (
         study._without_network(study._days, study._effort(1e-3, None, 1, False)._replace(workers=Many(n)), "")

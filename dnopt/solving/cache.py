@@ -33,7 +33,8 @@ def cached(solve: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         folder = os.environ.get("DNOPT_CACHE")
         key = folder and _key(solve, args, kwargs)
         path = Path(folder, f"{key}.pickle") if folder and key else None
-        if (entry := path and _loaded(path)) is None:
+        entry = _loaded(path) if path else None
+        if entry is None:
             entry = recorded(functools.partial(solve, *args, **kwargs))
             if path and getattr(entry[0], "status", "") != "interrupted":
                 _store(path, entry)

@@ -1,5 +1,6 @@
 """A digest of any input: the same for equal contents in any process, and for functions by what they do."""
 
+import copyreg
 import hashlib
 import sys
 import sysconfig
@@ -68,7 +69,8 @@ def _parts(thing: Any) -> Any:
         return entries.shape, entries.coords, entries.data
     if isinstance(thing, FunctionType | CodeType | ModuleType | type | property | staticmethod | classmethod):
         return _code_parts(thing)
-    recipe = thing.__reduce_ex__(4)
+    registered = copyreg.dispatch_table.get(type(thing))
+    recipe = registered(thing) if registered else thing.__reduce_ex__(4)
     if isinstance(recipe, str):
         return [getattr(thing, "__module__", None), recipe]
     maker, arguments, state, items, pairs = (*recipe, None, None, None)[:5]

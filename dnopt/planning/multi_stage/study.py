@@ -138,6 +138,7 @@ class MultiStage:
             )
         return plan
 
+    @cached
     def relaxed(self) -> pd.DataFrame:
         """The units of each `asset`, `bus` and `stage` if fractions are allowed, with no line switched."""
         design = self._relaxed(np.inf).design
