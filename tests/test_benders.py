@@ -47,6 +47,15 @@ def test_benders_finds_the_optimum_of_brute_force_over_the_sites(seed):
     assert search.best.total == pytest.approx(optimum, rel=1e-3)
 
 
+@pytest.mark.parametrize("noise", [0, 1e-23, -1e-23, 1e-12, -1e-9, 1e-7, 1e-5])
+def test_where_there_is_nothing_to_save_nothing_is_built(noise):
+    def flat(point, guess, settle):
+        return Outcome(noise, np.full(3, -1e-4), *[np.empty(0)] * 3)
+
+    search = benders(investment(), [flat], Point(np.zeros(3), np.zeros(3), 0.0), EFFORT, "")
+    assert search.status == "optimal" and not search.best.point.built.any()
+
+
 def test_a_trial_at_the_incumbents_sites_is_judged_by_the_incumbents_data():
     # Were the trial's own data used, the master would propose the same point for ever.
     def outcome(value, realised):

@@ -12,7 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from dnopt.errors import SolveError, require, require_number
-from dnopt.solving.master import Investment, Master, Outcome, Point
+from dnopt.solving.master import NO_COST, Investment, Master, Outcome, Point
 from dnopt.solving.parallel import OutOfTime, Workers
 
 #: (point, an earlier outcome or None, whether to update the held data until it settles) -> outcome
@@ -73,8 +73,8 @@ class Search:
     def gap(self) -> float:
         if self.best is None:
             return np.inf
-        if not self.best.total:
-            return 0.0 if self.lower >= 0 else np.inf
+        if abs(self.best.total) <= NO_COST:
+            return 0.0 if self.lower >= -NO_COST else np.inf
         return abs(1 - self.lower / self.best.total)
 
 
@@ -133,7 +133,7 @@ def _search(
             if best.settled and search.gap <= effort.gap:
                 search.status = "optimal"
                 break
-            if search.lower > best.total + effort.gap * abs(best.total):
+            if search.lower > best.total + effort.gap * abs(best.total) + NO_COST:
                 search.trouble = "the cuts contradict each other: the solver is too inexact for this gap."
                 break
             earlier = search.history[-_PATIENCE:]

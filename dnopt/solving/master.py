@@ -11,6 +11,8 @@ from dnopt.solving.solve import solve
 
 # Whole units: a trial may cost this many times the best so far, or as much as this many units.
 _STRIDE, _FIRST_STRIDE = 2, 4
+#: A sum of money this small is a solver's noise, and nothing can be measured against it.
+NO_COST = 1e-6
 
 
 class Point(NamedTuple):
@@ -99,7 +101,8 @@ class Master:
 
     def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], total: float) -> None:
         """The incumbent's sites keep the data with which its cost was found."""
-        self._usual, self._unit = [outcome.held for outcome in outcomes], abs(total) or 1.0
+        self._usual = [outcome.held for outcome in outcomes]
+        self._unit = abs(total) if abs(total) > NO_COST else 1.0
         self._incumbent = tuple(incumbent.built)
         if self._usual[0].size:
             self._held[self._incumbent] = dict(enumerate(self._usual))
