@@ -13,6 +13,7 @@ from concurrent.futures import ProcessPoolExecutor
 from typing import Any, NamedTuple
 
 import psutil
+from joblib.externals.loky import get_reusable_executor
 
 _MOST_RUNS, _ENOUGH_S = 9, 6.0
 
@@ -43,6 +44,7 @@ def _measured(prepare: Callable[..., Callable[[], Any]], arguments: tuple) -> Me
         times.append(time.perf_counter() - started)
         if len(times) == 1:
             peak = _peak_bytes()
+    get_reusable_executor().shutdown()  # idle workers would keep this process for minutes
     return Measured(statistics.median(times), max(peak - before, 0) / 1e6, result)
 
 
