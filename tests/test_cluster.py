@@ -4,6 +4,7 @@ import os
 import signal
 import socket
 import sys
+import time
 import warnings
 
 import distributed
@@ -141,6 +142,17 @@ def test_local_processes_are_the_default_and_the_environment_can_name_others(mon
     assert os.getpid() not in dnopt.sweep(lambda _: os.getpid(), range(3), workers=2)
     monkeypatch.setenv("DNOPT_WORKERS", "1")
     assert dnopt.sweep(lambda _: os.getpid(), range(3)) == [os.getpid()] * 3
+
+
+def test_a_worker_that_grows_large_is_replaced_in_silence():
+    def grow(_):
+        sys.kept = np.ones(50_000_000) if hasattr(sys, "kept") else None
+        time.sleep(1.1)  # joblib looks at a worker's memory once a second
+        return os.getpid()
+
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        processes = dnopt.sweep(grow, range(6), workers=2)
+    assert len(set(processes)) > 2 and not caught
 
 
 @pytest.mark.parametrize("workers", [0, -1, 1.5, True, "all", object()])

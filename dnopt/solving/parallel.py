@@ -73,6 +73,8 @@ class Workers:
         if self.count == 1 or len(jobs) < 2:
             yield from (job() for job in jobs)
             return
+        # A worker that has grown large is replaced between two jobs, and nothing is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs were given", UserWarning)
         parallel = joblib.Parallel(self.count, return_as="generator", batch_size=1, max_nbytes=None)
         answers = parallel(joblib.delayed(on_a_worker)(job) for job in jobs)
         try:
