@@ -1,4 +1,4 @@
-"""The committed notebooks and their comparison: one whole run at the published size."""
+"""The committed notebooks and their comparison are whole, and of the published size."""
 
 import json
 
