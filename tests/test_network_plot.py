@@ -38,6 +38,12 @@ def test_every_bus_has_a_label_and_no_two_overlap(case):
     assert not any(one.overlaps(other) for one, other in combinations(boxes, 2))
 
 
+def test_a_label_keeps_off_the_lines_of_its_bus():
+    ax = plot_network(ring(x=[0, 0, 1], y=[0, 1, 1]))
+    offsets = {text.get_text(): text.xyann for text in ax.texts}
+    assert offsets["a"][1] < 0 < offsets["b"][1]  # a line runs straight up from a to b
+
+
 def test_groups_are_marked_at_their_coordinates_and_named_in_the_legend():
     given = Figure().add_subplot()
     net = ring(x=[0, 5, 7], y=[1, 2, -3])

@@ -1,5 +1,6 @@
 """A drawing of the network, with groups of buses and lines marked."""
 
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import cycle
 
@@ -9,6 +10,8 @@ import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.path import Path
+from matplotlib.transforms import Affine2D, Bbox
 from numpy.typing import ArrayLike
 
 from dnopt.assets.new_buses import NewBuses
@@ -104,7 +107,7 @@ def plot_network(
     if is_map:
         ax.set_aspect("equal")
     if len(xy) <= _MOST_LABELLED if labels is None else labels:
-        _label(ax, net.buses.index, xy, marked)
+        _label(ax, net.buses.index, xy, marked, paths)
     return ax
 
 
@@ -158,12 +161,19 @@ def _route(a: np.ndarray, b: np.ndarray, closed: bool) -> np.ndarray:
     return left + share * (right - left) + 4 * share * (1 - share) * bow
 
 
-def _label(ax: Axes, ids: pd.Index, xy: np.ndarray, marked: np.ndarray) -> None:
-    """Write each id at the nearest place where it covers no other id and no bus; marked buses go first."""
+def _label(ax: Axes, ids: pd.Index, xy: np.ndarray, marked: np.ndarray, paths: list[np.ndarray]) -> None:
+    """Write each id at the nearest place where it covers no other id and no bus; marked buses go first.
+
+    Of the places beside a bus, one that its own lines do not cross is preferred.
+    """
     figure = ax.get_figure(root=True)
     assert figure is not None
     figure.draw_without_rendering()
-    points = ax.transData.transform(xy) * 72 / figure.dpi
+    to_points = ax.transData + Affine2D().scale(72 / figure.dpi)
+    points, lines_at = to_points.transform(xy), defaultdict(list)
+    for path in paths:
+        for end in (path[0], path[-1]):
+            lines_at[tuple(end)].append(Path(to_points.transform(path)))
     radius = 1.5 + 2.2 * marked
     centres, halves = list(points), [np.full(2, one) for one in radius]
     sides = np.array([(0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)])
@@ -176,7 +186,10 @@ def _label(ax: Axes, ids: pd.Index, xy: np.ndarray, marked: np.ndarray) -> None:
         free = np.flatnonzero(apart.any(axis=2).all(axis=1))
         if not len(free):
             continue
-        offset = offsets[free[0]]
+        boxes = {at: Bbox(points[bus] + offsets[at] + [-half, half]) for at in free[free < len(sides)]}
+        own = lines_at[tuple(xy[bus])]
+        clear = (at for at in boxes if not any(line.intersects_bbox(boxes[at], False) for line in own))
+        offset = offsets[next(clear, free[0])]
         label = ax.annotate(
             text,
             xy[bus],
