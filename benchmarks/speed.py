@@ -9,6 +9,7 @@ from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
+import paper_plan
 import peers
 import workloads
 from measuring import measure
@@ -19,11 +20,15 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "notebooks"))
 from support.thesis import four_day_types, thesis_feeder
 
 
+def cell(measured):
+    return f"{measured.seconds:.4g} s, {measured.megabytes:.0f} MB"
+
+
 def report(work, ours, other, target, accuracy):
     ratio = other.seconds / ours.seconds
     verdict = "" if target is None else f"{target}×: {'met' if ratio >= target else 'MISSED'}"
-    sides = " | ".join(f"{one.seconds:.3g} s, {one.megabytes:.0f} MB" for one in (ours, other))
-    print(f"| {work} | {sides} | {ratio:.3g}× | {verdict} | {accuracy} |", flush=True)
+    sides = " | ".join(map(cell, (ours, other)))
+    print(f"| {work} | {sides} | {ratio:.4g}× | {verdict} | {accuracy} |", flush=True)
 
 
 def direct():
@@ -66,7 +71,7 @@ def scaling():
     for noun, runs in series.items():
         for (few, small), (many, large) in pairwise(runs.items()):
             time, memory = large.seconds / small.seconds, large.megabytes / small.megabytes
-            sides = " | ".join(f"{one.seconds:.3g} s, {one.megabytes:.0f} MB" for one in (small, large))
+            sides = " | ".join(map(cell, (small, large)))
             verdict = "met" if time <= 15 and memory <= 12 else "MISSED"
             ratios = f"{time:.1f}×, memory {memory:.1f}× | at most 15× and 12×: {verdict}"
             print(
@@ -75,16 +80,21 @@ def scaling():
             )
 
 
-def full_plan(workers):
-    net = thesis_feeder().net
-    scenarios = four_day_types(dnopt.load_day_types(net)).sample(10, step_h=1, years=10, load_growth=0.03)
-    return lambda: dnopt.Dispatchability(net, scenarios).plan(workers=workers, progress=False).objective
+def whole_plan(name, workers):
+    if name == "chapter3":
+        study = paper_plan.study(name)
+    else:
+        net = thesis_feeder().net
+        day_types = four_day_types(dnopt.load_day_types(net))
+        study = dnopt.Dispatchability(net, day_types.sample(10, step_h=1, years=10, load_growth=0.03))
+    return lambda: study.plan(gap=1e-3, workers=workers, progress=False).objective
 
 
 def two_workers():
-    two, one = (measure(full_plan, workers) for workers in (2, 1))
-    apart = f"costs {abs(two.result / one.result - 1):.0e} apart"
-    report("A plan of 40 days on two workers; on one", two, one, 1.7, apart)
+    for name, work, target in (("chapter3", "Chapter 3's full plan", 1.7), ("small", "A small plan", None)):
+        two, one = (measure(whole_plan, name, workers) for workers in (2, 1))
+        apart = f"costs {abs(two.result / one.result - 1):.0e} apart"
+        report(f"{work} on two workers; on one", two, one, target, apart)
 
 
 if __name__ == "__main__":
