@@ -4,8 +4,8 @@
 
 SIZE ?= quick
 RUN := .venv/bin/python
-# Idle BLAS threads spin, and would take the cores of the other test workers.
-ONE_THREAD := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1
+# The test workers have all cores. Idle BLAS threads would spin on them, and more processes only wait.
+ONE_CORE := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 DNOPT_WORKERS=1
 # Setup compiles nothing. Unless Python may keep its bytecode, each kernel and worker compiles its imports anew.
 KEEP_BYTECODE := PYTHONDONTWRITEBYTECODE=
 STAMP := .venv/installed
@@ -20,13 +20,14 @@ CANDIDATES := $(if $(PYTHON),"$(PYTHON)",python3 python3.13 python3.12 python3.1
 figures: setup
 	$(RUN) -m dnopt reproduce --size "$(SIZE)"
 
+# In this order the slow notebooks come first, and the workers end together.
 test: setup
 	$(RUN) -m ruff check .
 	$(RUN) -m ruff format --check .
 	$(RUN) -m mypy
 	$(RUN) .venv/bin/lint-imports
-	DNOPT_SIZE=quick DNOPT_FIGURES= $(ONE_THREAD) $(KEEP_BYTECODE) $(RUN) -m pytest \
-		-n auto --maxprocesses 4 --dist loadfile --nbval-lax --nbval-current-env tests notebooks
+	DNOPT_SIZE=quick DNOPT_FIGURES= $(ONE_CORE) $(KEEP_BYTECODE) $(RUN) -m pytest \
+		-n auto --maxprocesses 4 --dist loadfile --no-loadscope-reorder --nbval-lax --nbval-current-env notebooks tests
 
 # The stamp is written last, so an installation that failed is tried again.
 setup:

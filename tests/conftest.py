@@ -1,9 +1,17 @@
+import gc
+
 import pooch
 import pytest
 
 import dnopt
 from dnopt.io.cases import has_case
 from dnopt.io.fetch import DOWNLOADS
+
+
+def pytest_collection_finish():
+    # CVXPY's many small objects set off the collector, which would walk all that is imported each time.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """New buses for the small study, and brute force over their trees."""
 
-from functools import cache
 from itertools import combinations
 
 import cvxpy as cp
@@ -8,6 +7,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import small_study
+from once import once
 from small_study import HOURS, LESS_MEAN, STORAGE, feeder
 
 import dnopt
@@ -69,12 +69,8 @@ def study(buses="xyz", lines=None, net=None, sites=("a",), profiles=NEW_MW, **se
     return dnopt.Expansion(net or feeder(), new, days, list(sites), **{"storage": STORAGE} | settings)
 
 
+@once
 def planned(buses="xyz", formulation="reduced"):
-    return _planned(buses, formulation)
-
-
-@cache
-def _planned(buses, formulation):
     return study(buses).plan(formulation, gap=2e-4, progress=False)
 
 

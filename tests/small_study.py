@@ -1,11 +1,10 @@
 """A study small enough for brute force, and its undecomposed problem."""
 
-from functools import cache
-
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
+from once import once
 
 import dnopt
 from dnopt.planning.daily_operation import DailyOperation
@@ -47,7 +46,7 @@ def study(limit="free", **settings):
     )
 
 
-@cache
+@once
 def planned(limit="free"):
     return study(limit).plan(gap=1e-4, progress=False)
 

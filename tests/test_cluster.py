@@ -144,6 +144,10 @@ def test_local_processes_are_the_default_and_the_environment_can_name_others(mon
     assert dnopt.sweep(lambda _: os.getpid(), range(3)) == [os.getpid()] * 3
 
 
+def test_two_local_workers_give_the_serial_plan(serial):
+    assert_same(small_study.study().plan(workers=2, **ROUGHLY), serial)
+
+
 def test_a_worker_that_grows_large_is_replaced_in_silence():
     def grow(_):
         sys.kept = np.ones(50_000_000) if hasattr(sys, "kept") else None

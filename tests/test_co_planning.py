@@ -1,12 +1,12 @@
 import time
 from dataclasses import replace
-from functools import cache
 from itertools import compress
 
 import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pytest
+from once import once
 from small_study import (
     HOURS,
     LESS_MEAN,
@@ -54,12 +54,12 @@ def study(**settings):
     return dnopt.Dispatchability(congested(), scenarios(), CANDIDATES, **settings)
 
 
-@cache
+@once
 def planned(approach="one_stage"):
     return study().plan(approach=approach, gap=1e-3, progress=False)
 
 
-@cache
+@once
 def with_real_conductors(resistance_pu=0.0):
     real = study(reinforcement=reinforcement(SMALL), storage=replace(STORAGE, resistance_pu=resistance_pu))
     return real.plan(sites=["e"], lines=LINES, gap=0.02 if resistance_pu else 1e-3, progress=False)

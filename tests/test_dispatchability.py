@@ -4,7 +4,6 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pandapower as pp
-import pandas as pd
 import pytest
 from small_study import (
     CANDIDATES,
@@ -230,9 +229,8 @@ def test_loss_deviations_that_overshoot_still_settle_at_the_same_cost(monkeypatc
 
 
 def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
-    free = study()
-    best = free.plan(gap=1e-3, progress=False)
-    forced = free.plan(sites=["a"], gap=1e-3, progress=False)
+    best = planned()
+    forced = study().plan(sites=["a"], gap=1e-3, progress=False)
     assert list(forced.storage.bus) == ["a"]
     assert forced.objective > best.objective
     budget = 0.7 * best.costs.investment
@@ -240,11 +238,6 @@ def test_fixed_sites_and_ones_own_constraints_hold_and_cost_more():
     assert capped.costs.investment == pytest.approx(budget, rel=0.01)
     assert capped.costs.investment <= budget + 1e-3
     assert capped.costs.total > best.first_block.costs.total
-
-
-def test_two_workers_give_the_plan_of_one():
-    parallel = study().plan(gap=1e-4, workers=2, progress=False)
-    pd.testing.assert_frame_equal(parallel.storage, planned().storage, rtol=1e-6)
 
 
 @pytest.mark.parametrize("formulation", ["ar_opf", "socp"])

@@ -1,9 +1,9 @@
 from dataclasses import replace
-from functools import cache
 
 import cvxpy as cp
 import numpy as np
 import pytest
+from once import once
 from small_study import (
     CANDIDATES,
     HOURS,
@@ -29,7 +29,7 @@ def study(limit="free", **settings):
     )
 
 
-@cache
+@once
 def planned(limit="free", formulation="reduced", offset=True):
     return study(limit).plan(formulation, offset=offset, gap=1e-4, progress=False)
 
