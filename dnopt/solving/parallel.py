@@ -34,7 +34,7 @@ class Workers:
 
     @staticmethod
     def of(workers: WorkersLike, worth_it: bool) -> "Workers":
-        """From a user's argument. None is DNOPT_WORKERS, or else all cores if starting them is `worth_it`."""
+        """From a user's argument. None is 1, or DNOPT_WORKERS (else all cores) if more are `worth_it`."""
         if _on_a_worker.get():
             return Workers()
         if workers is None:
