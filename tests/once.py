@@ -12,6 +12,6 @@ def once(function):
     def call(*arguments, **keywords):
         bound = signature.bind(*arguments, **keywords)
         bound.apply_defaults()
-        return cached(*bound.args)
+        return cached(*bound.args, **bound.kwargs)
 
     return call
