@@ -140,6 +140,9 @@ def test_the_number_of_workers_does_not_steer_the_search():
 
 def test_local_processes_are_the_default_and_the_environment_can_name_others(monkeypatch):
     assert os.getpid() not in dnopt.sweep(lambda _: os.getpid(), range(3), workers=2)
+    monkeypatch.delenv("DNOPT_WORKERS", raising=False)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 2)
+    assert os.getpid() not in dnopt.sweep(lambda _: os.getpid(), range(3))
     monkeypatch.setenv("DNOPT_WORKERS", "1")
     assert dnopt.sweep(lambda _: os.getpid(), range(3)) == [os.getpid()] * 3
 
