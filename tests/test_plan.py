@@ -44,7 +44,7 @@ def test_a_saved_plan_is_strict_json_and_loads_back_whole(tmp_path):
     plan, path = planned(), tmp_path / "new folder" / "plan.json"
     plan.save(path)
     stored = json.loads(path.read_text(), parse_constant=pytest.fail)
-    assert stored["format"] == 2
+    assert stored["format"] == 3
     assert stored["storage"][0].keys() == {"bus", "power_kva", "energy_kwh"}
     assert stored["check"]["within_limits"] is True
     assert same(plan, dnopt.Plan.load(path))
@@ -55,7 +55,7 @@ def test_a_saved_plan_is_strict_json_and_loads_back_whole(tmp_path):
     [
         (lambda text: text[:200], "not valid JSON"),
         (lambda text: "[]", "not a plan"),
-        (lambda text: text.replace('"format": 2', '"format": 99'), "format 99.*upgrade"),
+        (lambda text: text.replace('"format": 3', '"format": 99'), "format 99.*upgrade"),
         (lambda text: text.replace('"investment"', '"outlay"'), "damaged at costs"),
         (lambda text: text.replace('"power_kva"', '"kva"'), "damaged at storage"),
     ],

@@ -21,8 +21,9 @@ from dnopt.planning.day_task import DayTask, Weights
 from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
 from dnopt.planning.prices import Prices
 from dnopt.results.dispatch import Dispatch
-from dnopt.results.plan import Allocation, Plan, headline
+from dnopt.results.plan import Allocation, Plan
 from dnopt.results.stress import worst_snapshots
+from dnopt.results.verdict import headline
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Effort, Search, Trial, benders
 from dnopt.solving.cache import cached

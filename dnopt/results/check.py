@@ -14,6 +14,10 @@ _VOLTAGE_TOLERANCE_PU = 1e-5
 _CURRENT_TOLERANCE = 1e-4
 # Of all that is withdrawn and generated in the busiest snapshot.
 _LOSS_TOLERANCE = 1e-5
+# Of the largest unit's capacity, in a day.
+_BALANCE_TOLERANCE = 1e-4
+# Of a limit: a breach that grows by less is the same breach.
+_NO_WORSE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -37,7 +41,8 @@ class Check:
     `exact`: the model's voltages and losses are the real ones, to 1e-5 of the nominal voltage and of the
     feeder's load. `within_limits`: every power flow converged, with voltages within 1e-5 pu and currents
     within 0.01% of their limits. The current error leaves out lines without resistance, whose current
-    variable nothing determines.
+    variable nothing determines. `storage_balanced`: on each day, the cells of every unit give what they take,
+    in expectation and to 0.01% of the capacity; it is None where no storage was checked.
     """
 
     converged: bool
@@ -50,6 +55,8 @@ class Check:
     max_vm_pu: float
     max_loading_percent: float
     violations: tuple[Violation, ...]
+    storage_balanced: bool | None = None
+    max_storage_imbalance_kwh: float = 0.0
 
     def __str__(self) -> str:
         if not self.converged:
@@ -62,6 +69,10 @@ class Check:
             more = len(self.violations) - 3
             limits = "LIMITS BROKEN: " + ", ".join(map(str, self.violations[:3]))
             limits += f" and {more} more" if more > 0 else ""
+        if self.storage_balanced:
+            limits += "; storage gives what it takes"
+        elif self.storage_balanced is not None:
+            limits += f"; STORAGE OUT OF BALANCE by {self.max_storage_imbalance_kwh:.4g} kWh a day"
         if np.isnan(self.max_current_error_a):
             return limits
         return f"{'exact' if self.exact else 'not exact'} ({errors}); {limits}"
@@ -123,6 +134,25 @@ def with_errors_of(check: Check, flow: PowerFlow, claim: Claim | None) -> Check:
     )
 
 
+def with_balance_of(check: Check, gained_kwh: np.ndarray, capacity_kwh: np.ndarray) -> Check:
+    """The check, with what the cells of each unit gain in a day, in any shape, after their losses."""
+    if not np.size(gained_kwh):
+        return check
+    largest = _largest(gained_kwh)
+    balanced = largest <= _BALANCE_TOLERANCE * _largest(capacity_kwh) + 1e-6
+    return replace(check, storage_balanced=balanced, max_storage_imbalance_kwh=largest)
+
+
+def made_worse(check: Check, before: Check) -> tuple[Violation, ...]:
+    """The limits that `check` breaks and `before` holds, or breaks by less."""
+
+    def breach(one: Violation) -> float:
+        return abs(one.value / one.allowed - 1)
+
+    known = {(one.limit, one.element): breach(one) + _NO_WORSE for one in before.violations}
+    return tuple(one for one in check.violations if breach(one) > known.get((one.limit, one.element), 0))
+
+
 def worst_of(checks: Iterable[Check]) -> Check:
     """One check for all the snapshots of several."""
     checks = list(checks)
@@ -130,12 +160,14 @@ def worst_of(checks: Iterable[Check]) -> Check:
     def over(field: str) -> list:
         return [getattr(check, field) for check in checks]
 
+    balanced = [one for one in over("storage_balanced") if one is not None]
     largest = [name for name in Check.__dataclass_fields__ if name.startswith("max_")]
     return replace(
         checks[0],
         converged=all(over("converged")),
         exact=all(over("exact")),
         within_limits=all(over("within_limits")),
+        storage_balanced=all(balanced) if balanced else None,
         min_vm_pu=float(np.min(over("min_vm_pu"))),
         violations=_worst_first(one for found in over("violations") for one in found),
         **{name: np.max(over(name)).item() for name in largest},

@@ -14,11 +14,12 @@ from dnopt.errors import require
 from dnopt.results import stored
 from dnopt.results.check import Check
 from dnopt.results.dispatch import Array
-from dnopt.results.plan import Status, StorageTable, headline
+from dnopt.results.plan import StorageTable
 from dnopt.results.stored import Table
+from dnopt.results.verdict import Status, headline
 from dnopt.scenarios._checks import checked_count
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -111,7 +112,7 @@ class GainPlan:
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "GainPlan":
         """Read what `save` wrote."""
-        return stored.load(GainPlan, path, [_FORMAT])
+        return stored.load(GainPlan, path, _FORMAT)
 
     def __repr__(self) -> str:
         number = "{:,.0f}".format

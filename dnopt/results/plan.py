@@ -4,7 +4,7 @@ import html
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import pandas as pd
 from pydantic import ConfigDict, PlainSerializer, PlainValidator
@@ -17,18 +17,11 @@ from dnopt.results import stored
 from dnopt.results.check import Check, plain_id
 from dnopt.results.dispatch import Array, Dispatch
 from dnopt.results.stored import stored_as_rows
+from dnopt.results.verdict import Status, headline
 
-# Format 1 lacks only fields that have defaults.
-_FORMAT, _READ_FORMATS = 2, (1, 2)
+_FORMAT = 3
 _MOST_CAUSES = 3
 _SHOWN_MWH = 0.05
-_STATUS_IN_WORDS = {
-    "optimal": "Optimal",
-    "time_limit": "Stopped by the time limit: the best plan so far",
-    "interrupted": "Interrupted: the best plan so far",
-    "stalled": "The search stalled: the best plan so far",
-}
-Status = Literal["optimal", "time_limit", "interrupted", "stalled"]
 STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
 HISTORY_COLUMNS = ["block", "stage", "iteration", "lower", "upper", "seconds"]
 STAGE_COLUMNS = ["stage", "iterations", "master_s", "days_s", "investment", "operation"]
@@ -214,7 +207,7 @@ class Plan(Allocation):
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "Plan":
         """Read what `save` wrote."""
-        return stored.load(Plan, path, _READ_FORMATS)
+        return stored.load(Plan, path, _FORMAT)
 
     def __repr__(self) -> str:
         return f"{headline(self)}\n\n{self._as_text(self._comparison(), self._notes())}"
@@ -242,8 +235,3 @@ class Plan(Allocation):
             *self.notes,
             f"Objective of the search: {self.objective:,.0f}. It holds weights, and is not money.",
         ]
-
-
-def headline(plan: Any) -> str:
-    proof = f"gap {plan.gap:.3%}" if plan.gap < 1 else "no gap proven"
-    return f"{_STATUS_IN_WORDS[plan.status]} ({proof}, {plan.seconds:,.0f} s)"

@@ -15,10 +15,11 @@ from dnopt.grid.network import Network, checked
 from dnopt.results import stored
 from dnopt.results.check import Check, plain_id
 from dnopt.results.dispatch import Array
-from dnopt.results.plan import Status, StorageTable, headline
+from dnopt.results.plan import StorageTable
 from dnopt.results.stored import Table, stored_as_rows
+from dnopt.results.verdict import Status, headline
 
-_FORMAT = 1
+_FORMAT = 2
 UNIT_COLUMNS = ["asset", "bus", "stage", "units"]
 LINE_COLUMNS = ["line", "from_bus", "to_bus", "stage", "closed", "built"]
 
@@ -81,7 +82,7 @@ class StagePlan:
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "StagePlan":
         """Read what `save` wrote."""
-        return stored.load(StagePlan, path, [_FORMAT])
+        return stored.load(StagePlan, path, _FORMAT)
 
     def __repr__(self) -> str:
         tables = [table.to_string(float_format="{:,.0f}".format) for table in self._tables()]

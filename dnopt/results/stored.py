@@ -2,7 +2,6 @@
 
 import json
 import os
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -67,7 +66,8 @@ def kind_of(fields: dict[str, Any]) -> str:
     return _KINDS.get(str(fields.get("method")), "Plan")
 
 
-def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[int]) -> Result:
+def load(kind: type[Result], path: str | os.PathLike[str], newest: int) -> Result:
+    """An older format lacks only fields that have defaults."""
     fields = fields_of(path)
     require(
         "method" not in fields or kind_of(fields) == kind.__name__,
@@ -75,8 +75,8 @@ def load(kind: type[Result], path: str | os.PathLike[str], versions: Sequence[in
     )
     version = fields.pop("format")
     require(
-        version in versions,
-        f"{path} has format {version!r}, but this dnopt reads up to {max(versions)}: upgrade dnopt.",
+        version in range(1, newest + 1),
+        f"{path} has format {version!r}, but this dnopt reads up to {newest}: upgrade dnopt.",
     )
     try:
         return TypeAdapter(kind).validate_python(fields)

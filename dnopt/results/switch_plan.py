@@ -10,9 +10,10 @@ from dnopt.errors import InputError, listing
 from dnopt.grid.network import Network, checked
 from dnopt.results import stored
 from dnopt.results.check import Check, plain_id
-from dnopt.results.plan import Status, StorageTable, headline
+from dnopt.results.plan import StorageTable
+from dnopt.results.verdict import Status, headline
 
-_FORMAT = 1
+_FORMAT = 2
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,7 +51,7 @@ class SwitchPlan:
     @staticmethod
     def load(path: str | os.PathLike[str]) -> "SwitchPlan":
         """Read what `save` wrote."""
-        return stored.load(SwitchPlan, path, [_FORMAT])
+        return stored.load(SwitchPlan, path, _FORMAT)
 
     def __repr__(self) -> str:
         losses = f"Loss: {1e3 * self.loss_mw:,.3f} kW, from {1e3 * self.loss_before_mw:,.3f} kW"

@@ -60,7 +60,7 @@ class Search:
     `days_s` are the seconds spent outside and inside the subproblems.
     """
 
-    status: Literal["optimal", "time_limit", "interrupted", "stalled"] = "stalled"
+    status: Literal["optimal", "infeasible", "unproven", "time_limit", "interrupted", "stalled"] = "stalled"
     first: Trial | None = None
     best: Trial | None = None
     lower: float = 0.0

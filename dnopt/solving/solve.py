@@ -184,6 +184,15 @@ def installed(solver: str | None) -> str | None:
     return solver.upper()
 
 
+def with_duals(solver: str | None) -> str | None:
+    """The installed solver of this name, for subproblems whose duals become cuts."""
+    solver = installed(solver)
+    require(
+        solver != cp.SCIP, f"{solver} gives no duals, which the cuts of a plan are made of. Use Clarabel."
+    )
+    return solver
+
+
 @cache
 def _lean_scip() -> dict[str, Any]:
     """For a proof that nothing beats a known solution: heuristics and general cuts only cost time."""

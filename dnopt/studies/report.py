@@ -13,9 +13,10 @@ from matplotlib.figure import Figure
 
 from dnopt.results.any_plan import AnyPlan
 from dnopt.results.gain_plan import GainPlan
-from dnopt.results.plan import Plan, headline
+from dnopt.results.plan import Plan
 from dnopt.results.stage_plan import StagePlan
 from dnopt.results.style import PAGE_IN, STYLE
+from dnopt.results.verdict import headline
 from dnopt.studies import pictures
 from dnopt.studies.outcome import Outcome
 from dnopt.studies.study_file import StudyFile

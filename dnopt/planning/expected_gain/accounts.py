@@ -17,7 +17,8 @@ from dnopt.planning.expected_gain.setting import Setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, years_due
 from dnopt.results.check import plain_id
 from dnopt.results.gain_plan import GainPlan
-from dnopt.results.plan import STORAGE_COLUMNS, Status
+from dnopt.results.plan import STORAGE_COLUMNS
+from dnopt.results.verdict import Status
 from dnopt.scenarios.measured_days import HOURS
 from dnopt.solving.benders import Search
 

@@ -24,7 +24,7 @@ from dnopt.planning.expected_gain.setting import Setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
 from dnopt.planning.investment import checked_candidates, smallest
 from dnopt.results.gain_plan import GainPlan
-from dnopt.results.plan import Status, headline
+from dnopt.results.verdict import Status, headline
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.solving.benders import Effort, Search, Trial, benders
 from dnopt.solving.cache import cached

@@ -19,8 +19,9 @@ from dnopt.planning.multi_stage.operation import Block
 from dnopt.planning.multi_stage.search import StageSearch
 from dnopt.planning.multi_stage.stages import RUNNING
 from dnopt.results.check import ac_check, plain_id, worst_of
-from dnopt.results.plan import STORAGE_COLUMNS, Status
+from dnopt.results.plan import STORAGE_COLUMNS
 from dnopt.results.stage_plan import LINE_COLUMNS, UNIT_COLUMNS, StagePlan
+from dnopt.results.verdict import Status
 
 # Of all that is withdrawn and generated.
 _EXPORT_TOLERANCE = 0.02

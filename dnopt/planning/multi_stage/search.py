@@ -14,7 +14,7 @@ from dnopt.planning.multi_stage.decisions import Design
 from dnopt.planning.multi_stage.moves import Moves
 from dnopt.planning.multi_stage.operation import Block, Operated, Priced
 from dnopt.planning.multi_stage.whole import Bound, direct, pooled, relaxed
-from dnopt.results.plan import Status
+from dnopt.results.verdict import Status
 from dnopt.solving.benders import Effort
 from dnopt.solving.parallel import OutOfTime
 

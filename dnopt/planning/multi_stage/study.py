@@ -24,8 +24,8 @@ from dnopt.planning.multi_stage.search import StageSearch
 from dnopt.planning.multi_stage.stages import Stages
 from dnopt.planning.multi_stage.whole import Bound, relaxed
 from dnopt.results.check import plain_id
-from dnopt.results.plan import headline
 from dnopt.results.stage_plan import StagePlan
+from dnopt.results.verdict import headline
 from dnopt.scenarios._checks import checked_count
 from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.fitting import nominal_powers
