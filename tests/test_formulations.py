@@ -320,10 +320,10 @@ def test_a_solve_out_of_time_says_so():
 
 
 def test_an_inaccurate_solve_warns_in_opf_and_raises_elsewhere(monkeypatch):
-    from dnopt.solving import solve
+    from dnopt.solving import solve, solvers
 
     out_of_reach = {"tol_gap_abs": 1e-30, "tol_gap_rel": 1e-30, "tol_feas": 1e-30}
-    monkeypatch.setitem(solve._CLARABEL, "fine", [out_of_reach])
+    monkeypatch.setitem(solvers._CLARABEL, "fine", [out_of_reach])
     with pytest.warns(dnopt.ResultWarning, match="short of its accuracy"):
         dnopt.opf(one_line(), formulation="socp")
     grid = socp(one_line())

@@ -6,6 +6,7 @@ from functools import partial
 
 from dnopt.errors import require
 from dnopt.formulations import Grid, ar_opf, dc, lindistflow, linear_ac, pwl, rectangular, reduced, socp
+from dnopt.formulations._wrapped import checked_grid
 
 Builder = Callable[..., Grid]
 _BY_NAME: dict[str, Builder] = {
@@ -14,13 +15,17 @@ _BY_NAME: dict[str, Builder] = {
 
 
 def builder_for(formulation: str | Builder) -> Builder:
-    """The builder, set to start small where it can: the caller runs the refresh loop."""
+    """The builder, set to start small where it can: the caller runs the refresh loop.
+
+    What a user's builder returns is checked each time, so that nothing it adds or changes is lost.
+    """
     if not callable(formulation):
         require(
             isinstance(formulation, str) and formulation in _BY_NAME,
             f"there is no formulation {formulation!r}; choose from {', '.join(_BY_NAME)}.",
         )
         formulation = _BY_NAME[formulation]
+    own = any(formulation is one for one in _BY_NAME.values())
     if "lazy" in inspect.signature(formulation).parameters:
-        return partial(formulation, lazy=True)
-    return formulation
+        formulation = partial(formulation, lazy=True)
+    return formulation if own else partial(checked_grid, formulation)

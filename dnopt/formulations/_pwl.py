@@ -178,6 +178,7 @@ class _PiecewiseLinear(BranchFlow):
                     *chords,
                     cp.multiply(per_limit, flat(squared)[entries]) <= flat(v)[entries],
                 ]
+        self._end_build(passing=self.f.variables())
 
     def _sum_of_squares(
         self, squares: list[_Square], power: Power

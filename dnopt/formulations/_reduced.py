@@ -182,6 +182,7 @@ class _Reduced(Grid):
             step.constraint,
             *local_limits(flow, rows, step, self._watched, self._stiffness, rating),
         ]
+        self._end_build(passing=step.flow.variables())
 
     def _ac_flow(self) -> PowerFlow:
         unmoved = np.array_equal(self._withdrawals.control_value(), self._origin)

@@ -1,6 +1,8 @@
 """Optimal power flow with any formulation, checked by AC power flow."""
 
 import copy
+import math
+import time
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -9,10 +11,11 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.errors import ResultWarning, require
+from dnopt.errors import ResultWarning, require, require_number
 from dnopt.formulations import Grid
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.formulations._control import Control
+from dnopt.formulations._wrapped import ac_flow
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.results.check import Check, ac_check, current_error_a
@@ -50,21 +53,24 @@ def opf(
     """Minimise `cost(grid)`, by default the losses, over the controls, whose variables get their values.
 
     `formulation` is a name, or a builder such as `functools.partial(pwl, segments=40)`. `constraints` adds
-    your own on `grid.loss_mw` and `grid.import_mw`. Both functions are called anew in each round, and
-    `time_limit_s` holds for each solve. Warns if a relaxation is not exact, or if a limit is broken in AC.
+    your own on `grid.loss_mw` and `grid.import_mw`. Both functions are called anew in each round. Duals
+    are in the units of the cost, and `time_limit_s` holds for the whole call. Warns if a relaxation is not
+    exact, or if a limit is broken in AC.
     """
+    deadline = math.inf
+    if time_limit_s is not None and time_limit_s != math.inf:
+        require_number("time_limit_s", time_limit_s)
+        deadline = time.time() + time_limit_s
     for name, given in (("cost", cost), ("constraints", constraints)):
         require(callable(given), f"{name} must be a function of the grid: {name}=lambda grid: ...")
     grid = builder_for(formulation)(net, p_mw, q_mvar, controls)
-    # Solvers' tolerances are partly absolute, so the cost of a small grid is scaled up.
-    scale = 1 / grid._tree.base_mva
 
     def build() -> cp.Problem:
         objective = _scalar(cost(grid))
-        return cp.Problem(cp.Minimize(scale * objective), [*grid.constraints, *listed(constraints(grid))])
+        return cp.Problem(cp.Minimize(objective), [*grid.constraints, *listed(constraints(grid))])
 
-    problem = solve_until_settled(build, [grid], solver, time_limit_s=time_limit_s, strict=False)
-    flow, claim = grid._ac_flow(), grid._claim()
+    problem = solve_until_settled(build, [grid], solver, deadline=deadline, strict=False, normalise=True)
+    flow, claim = ac_flow(grid, net), grid._claim()
     check = ac_check(flow, claim)
     if not grid._approximate and not _rises_with_losses(cost, grid):
         warnings.warn(
@@ -79,7 +85,7 @@ def opf(
         )
     # The last refresh may have corrected the losses since the solve.
     objective = _scalar(cost(grid)).value
-    objective = problem.value / scale if objective is None else objective
+    objective = problem.value if objective is None else objective
     return OpfResult(np.asarray(objective).item(), flow, check, current_error_a(flow, claim))
 
 

@@ -1,0 +1,127 @@
+"""A problem in one solver's form: running it, and reading what the solver says."""
+
+import math
+import time
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.reductions.solution import Solution
+
+from dnopt.errors import InputError
+from dnopt.solving.presolve import Presolved
+from dnopt.solving.scaling import normalising_factor, with_prices_outside
+from dnopt.solving.scip import solve_with_scip
+from dnopt.solving.solvers import Options, time_limit
+
+_UNDECIDED = "infeasible or unbounded"
+_STATUS = {
+    cp.OPTIMAL: "optimal",
+    cp.OPTIMAL_INACCURATE: "inaccurate",
+    cp.INFEASIBLE: "infeasible",
+    cp.INFEASIBLE_INACCURATE: "infeasible",
+    cp.UNBOUNDED: "unbounded",
+    cp.UNBOUNDED_INACCURATE: "unbounded",
+    cp.settings.INFEASIBLE_OR_UNBOUNDED: _UNDECIDED,
+    cp.USER_LIMIT: "time_limit",
+}
+
+
+class Outcome(NamedTuple):
+    """`status` is "optimal" or that of a SolveError. Only a mixed-integer search gives a lower `bound`."""
+
+    status: str
+    solution: Solution | None = None
+    bound: float = -math.inf
+
+
+class Compiled:
+    """With `normalise`, the solver sees the cost in units of its own; outcomes are in the problem's."""
+
+    def __init__(self, problem: cp.Problem, solver: str, normalise: bool = False) -> None:
+        if normalise and (cost := with_prices_outside(problem.objective.expr)) is not problem.objective.expr:
+            problem = cp.Problem(type(problem.objective)(cost), problem.constraints)
+        self._problem, self._solver = problem, solver
+        # The SciPy back end is the quicker for large problems, and the default one for small.
+        large = sum(variable.size for variable in problem.variables()) > 100_000
+        try:
+            self._data, self._chain, self._inverse = problem.get_problem_data(
+                solver, canon_backend=cp.SCIPY_CANON_BACKEND if large else None, solver_opts={}
+            )
+        except cp.SolverError as error:
+            raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error
+        # CVXPY hands MOSEK the dual problem, whose right side is the cost.
+        keys = ("b",) if self._data.get("dualized") else ("c", "q", "P")
+        self._cost = {key: self._data[key] for key in keys if self._data.get(key) is not None}
+        self._factor = normalising_factor(list(self._cost.values())) if normalise else 1.0
+        self._presolved: dict[float, Presolved] = {}
+
+    def run(self, options: Options, deadline: float) -> Outcome:
+        outcome = self._run(self._factor, options, deadline)
+        if outcome.status not in ("unbounded", _UNDECIDED):
+            return outcome
+        # A solver shows only a ray along which the cost falls. It is "unbounded" if a point is feasible.
+        without_cost = self._run(0.0, options, deadline)
+        if without_cost.status in ("infeasible", "time_limit"):
+            return Outcome(
+                without_cost.status, bound=math.inf if without_cost.status == "infeasible" else -math.inf
+            )
+        if (
+            without_cost.status in ("optimal", "inaccurate")
+            or outcome.status == without_cost.status == "unbounded"
+        ):
+            return Outcome("unbounded", outcome.solution if outcome.status == "unbounded" else None)
+        return Outcome("failed")
+
+    def _run(self, factor: float, options: Options, deadline: float) -> Outcome:
+        """With the cost multiplied by `factor`."""
+        try:
+            outcome = self._call(factor, options, deadline)
+        except TimeoutError:
+            return Outcome("time_limit")
+        except (cp.SolverError, ValueError):  # the latter is CVXPY's answer to a status that it does not know
+            return Outcome("failed")
+        if outcome.status == "infeasible":
+            return outcome._replace(bound=math.inf)
+        if factor not in (0, 1) and outcome.solution:
+            duals = outcome.solution.dual_vars
+            duals.update({key: np.divide(value, factor) for key, value in duals.items()})
+        if factor and math.isfinite(outcome.bound):
+            return outcome._replace(bound=outcome.bound / factor + self._inverse[-1]["offset"])
+        return outcome._replace(bound=-math.inf)
+
+    def _call(self, factor: float, options: Options, deadline: float) -> Outcome:
+        solver, data = self._solver, self._data | {key: factor * one for key, one in self._cost.items()}
+        if solver == cp.CLARABEL:
+            if factor not in self._presolved:
+                self._presolved[factor] = Presolved(data)
+            data = self._presolved[factor].data
+        if (seconds := deadline - time.time()) <= 0:
+            raise TimeoutError
+        if solver == cp.SCIP:
+            return self._of_scip(solve_with_scip(data, options, deadline))
+        result = self._chain.solve_via_data(
+            self._problem, data, solver_opts=options | time_limit(solver, seconds)
+        )
+        if solver == cp.CLARABEL:
+            result = self._presolved[factor].restored(result)
+        solution = self._chain.invert(result, self._inverse)
+        status = _STATUS.get(solution.status, "failed")
+        if solver == cp.HIGHS and status in ("optimal", "time_limit"):
+            bound = result["info"].mip_dual_bound if self._problem.is_mixed_integer() else -math.inf
+            return Outcome(status, solution if result["solution"].value_valid else None, bound)
+        # SCS passes off its last iterate as an inaccurate answer.
+        if solver == cp.SCS and "time_limit" in result["info"]["status"]:
+            return Outcome("time_limit")
+        # CVXPY has one word for limits of time and of iterations. Other settings may mend the latter.
+        if status == "time_limit" and (
+            solver == cp.ECOS or (solver == cp.CLARABEL and str(result.status) != "MaxTime")
+        ):
+            return Outcome("failed")
+        return Outcome(status, None if status in ("failed", "time_limit") else solution)
+
+    def _of_scip(self, result: dict[str, Any]) -> Outcome:
+        status = _STATUS.get(result["status"], "failed")
+        if status == "failed" or (status == "time_limit" and "primal" not in result):
+            return Outcome(status, bound=result["bound"])
+        return Outcome(status, self._chain.invert(result, self._inverse), result["bound"])
