@@ -6,15 +6,19 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 from cvxpy.reductions.solution import Solution
 
 from dnopt.errors import InputError
 from dnopt.solving.presolve import Presolved
 from dnopt.solving.scaling import normalising_factor, with_prices_outside
 from dnopt.solving.scip import solve_with_scip
-from dnopt.solving.solvers import Options, time_limit
+from dnopt.solving.solvers import Options, attempts, time_limit
 
+# HiGHS adds 1e-7·x² to a quadratic cost, which halts a fall without end at about 1e7 times its gradient.
+_FAR_OUT = 1e3
 _UNDECIDED = "infeasible or unbounded"
+_SURE = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 _STATUS = {
     cp.OPTIMAL: "optimal",
     cp.OPTIMAL_INACCURATE: "inaccurate",
@@ -96,6 +100,8 @@ class Compiled:
             if factor not in self._presolved:
                 self._presolved[factor] = Presolved(data)
             data = self._presolved[factor].data
+        if solver == cp.ECOS:
+            data |= {key: _with_an_entry(data[key]) for key in ("A", "G") if data[key] is not None}
         if (seconds := deadline - time.time()) <= 0:
             raise TimeoutError
         if solver == cp.SCIP:
@@ -107,21 +113,40 @@ class Compiled:
             result = self._presolved[factor].restored(result)
         solution = self._chain.invert(result, self._inverse)
         status = _STATUS.get(solution.status, "failed")
+        if (
+            solver == cp.HIGHS
+            and status == "optimal"
+            and factor
+            and _is_far_out(data, result["solution"].col_value)
+        ):
+            second = Compiled(self._problem, cp.CLARABEL, normalise=True)
+            verdict = second.run(attempts(cp.CLARABEL, "fine", True)[0], deadline).status
+            if verdict in ("unbounded", "time_limit"):
+                return Outcome(verdict)
         if solver == cp.HIGHS and status in ("optimal", "time_limit"):
             bound = result["info"].mip_dual_bound if self._problem.is_mixed_integer() else -math.inf
             return Outcome(status, solution if result["solution"].value_valid else None, bound)
-        # SCS passes off its last iterate as an inaccurate answer.
-        if solver == cp.SCS and "time_limit" in result["info"]["status"]:
+        # Stopped by the clock, some solvers pass off their last iterate as an inaccurate answer.
+        if solution.status not in _SURE and time.time() >= deadline:
             return Outcome("time_limit")
-        # CVXPY has one word for limits of time and of iterations. Other settings may mend the latter.
-        if status == "time_limit" and (
-            solver == cp.ECOS or (solver == cp.CLARABEL and str(result.status) != "MaxTime")
-        ):
-            return Outcome("failed")
-        return Outcome(status, None if status in ("failed", "time_limit") else solution)
+        # Any other limit, such as that of iterations, may yield to other settings.
+        return Outcome("failed") if status in ("failed", "time_limit") else Outcome(status, solution)
 
     def _of_scip(self, result: dict[str, Any]) -> Outcome:
         status = _STATUS.get(result["status"], "failed")
         if status == "failed" or (status == "time_limit" and "primal" not in result):
             return Outcome(status, bound=result["bound"])
         return Outcome(status, self._chain.invert(result, self._inverse), result["bound"])
+
+
+def _with_an_entry(matrix: sparse.csc_array) -> sparse.csc_array:
+    """ECOS takes no matrix without a stored entry, but does take a stored zero."""
+    return matrix if matrix.nnz or 0 in matrix.shape else sparse.csc_array(([0.0], ([0], [0])), matrix.shape)
+
+
+def _is_far_out(data: dict[str, Any], x: list[float]) -> bool:
+    return (
+        "P" in data
+        and data["q"].any()
+        and np.abs(x).max() > _FAR_OUT * np.abs(data["q"][data["q"] != 0]).min()
+    )

@@ -38,14 +38,16 @@ _CLARABEL = {
 }
 _IPOPT_OPTIONS = str(Path(__file__).with_name("ipopt.opt"))
 _SCIP: Options = {"limits/gap": 1e-7, "numerics/feastol": 1e-8, "nlpi/ipopt/optfile": _IPOPT_OPTIONS}
-# At Gurobi's own tolerances, the duals of a cone are rough enough for a cut to remove the optimum.
-_GUROBI: Options = {"QCPDual": 1, "BarQCPConvTol": 1e-11, "BarConvTol": 1e-11}
 _ATTEMPTS: dict[str, list[Options]] = {
     cp.ECOS: [{"max_iters": 200}, {"max_iters": 200, "abstol": 1e-6, "reltol": 1e-6, "feastol": 1e-7}],
     cp.SCS: [{"eps_abs": eps, "eps_rel": eps, "max_iters": 100_000} for eps in (1e-8, 1e-6)],
     cp.HIGHS: [{"mip_rel_gap": 1e-9}],
     cp.SCIP: [_SCIP],
-    cp.GUROBI: [_GUROBI, _GUROBI | {"NumericFocus": 3, "BarHomogeneous": 1}],
+    # At Gurobi's own 1e-6, the duals of a cone are rough enough for a cut to remove the optimum. It often
+    # stops short of 1e-11.
+    cp.GUROBI: [
+        {"QCPDual": 1, "BarQCPConvTol": tol, "BarConvTol": tol} for tol in (1e-11, 1e-10, 1e-9, 1e-8)
+    ],
 }
 _NO_HEURISTICS: Options = {"mip_heuristic_effort": 0.0}
 _NO_HEURISTICS |= {
