@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import small_study
 from once import once
-from small_study import HOURS, LESS_MEAN, STORAGE, feeder
+from small_study import EXPECTED_BY_DAY, HOURS, LESS_MEAN, STORAGE, feeder
 
 import dnopt
 from dnopt.scenarios import Day
@@ -125,7 +125,7 @@ def _second_block(net, s_mva, allowed):
             s_mva.imag,
             [unit],
             cost=lambda grid, beyond=beyond: (investment + HOURS @ (1e5 * beyond + 6e3 * grid.loss_mw)) / 1e4,
-            constraints=lambda _: [power <= energy / 2, energy <= 5],
+            constraints=lambda _: [power <= energy / 2, energy <= 5, unit.p_mw @ EXPECTED_BY_DAY == 0],
         )
         loss_mw = result.flow.loss_mw
     return 1e4 * result.objective

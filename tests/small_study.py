@@ -59,6 +59,7 @@ def held_of(plan):
 
 P_MW, Q_MVAR = (np.hstack([getattr(day, part) for day in scenarios()]) for part in ("p_mw", "q_mvar"))
 HOURS = np.concatenate([np.repeat(day.probability, 4) * 6 * day.days / 1.07**day.year for day in scenarios()])
+EXPECTED_BY_DAY = np.kron(np.eye(2), np.repeat([0.5, 0.3, 0.2], 4)[:, None])
 LESS_MEAN = sparse.csr_array(
     np.kron(np.eye(2), np.eye(12) - np.kron(np.tile([0.5, 0.3, 0.2], (3, 1)), np.eye(4)))
 )
@@ -92,6 +93,7 @@ class Whole:
                 cells or sites, self.power_kva, self.energy_kwh, n_steps=4, step_h=6, n_scenarios=6
             )
             self.controls, self.charging = [units], cp.sum(units.p_mw, axis=0)
+            self.constraints = [*self.constraints, units.p_mw @ EXPECTED_BY_DAY == 0]
 
         flow, share = dnopt.power_flow(net, P_MW, Q_MVAR), np.zeros(P_MW.shape)
         tight = (flow.loading_percent.max(axis=0) > 99) | (

@@ -76,5 +76,5 @@ def test_a_lower_bound_above_the_best_cost_is_not_called_optimal():
         return Outcome(100.0 if point.built.any() else 1.0, np.zeros(3), nothing, nothing, nothing)
 
     search = benders(investment(), [not_convex], Point(np.ones(3), np.zeros(3), 6.0), EFFORT, "")
-    assert search.status == "stalled"
+    assert (search.status, search.gap) == ("unproven", np.inf)
     assert "contradict" in search.trouble

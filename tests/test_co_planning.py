@@ -121,7 +121,7 @@ def test_one_stage_on_ar_opf_agrees_with_the_undecomposed_problem():
 
 def test_two_stages_are_no_better_than_one_and_optimal_at_their_sites():
     one, two = planned(), planned("two_stage")
-    assert two.status == "optimal"
+    assert two.status == "unproven"
     assert two.objective >= one.objective * (1 - one.gap)
     best_there = at_given_sites_and_lines(list(two.storage.bus), list(two.lines.line), held_of(two)[0])
     assert two.objective == pytest.approx(best_there, rel=1e-3)

@@ -164,7 +164,9 @@ def test_what_no_storage_can_relieve_is_curtailed_and_reported():
     p_mw = np.zeros((6, 1, 2))
     p_mw[2] = 1.2
     days = dnopt.Scenarios([Day(p_mw, 0 * p_mw, days=1)])
-    plan = dnopt.Dispatchability(net, days, ["e"]).plan(progress=False)
+    with pytest.warns(dnopt.ResultWarning, match="Infeasible.*gives up 13.4%"):
+        plan = dnopt.Dispatchability(net, days, ["e"]).plan(progress=False)
+    assert plan.status == "infeasible"
     assert plan.energy.curtailed_mwh == pytest.approx(24 * (1.2 - np.sqrt(3) * 0.6), rel=1e-3)
     assert plan.unserved.to_numpy().tolist() == [
         ["max_i_a", "s-a", pytest.approx(plan.energy.unserved_mwh), 0]
@@ -187,8 +189,10 @@ def test_units_of_unlike_shape_are_not_pooled():
     def lopsided(sizing):
         return [sizing.energy_kwh[0] <= 300, sizing.power_kva[1] <= 20, sizing.built[2] == 0]
 
-    plan = study(constraints=lopsided).plan(gap=0.01, progress=False)
-    assert plan.energy.unserved_mwh < 0.01 * plan.energy.dispatch_error_mwh
+    plan, whole = study(constraints=lopsided).plan(gap=0.01, progress=False), Whole(net := feeder())
+    whole.constraints += lopsided(whole.sizing)
+    objective = whole.minimise(net, "lindistflow", lambda _: 897 * cp.abs(whole.error))
+    assert plan.history.query("block == 1").upper.iloc[-1] == pytest.approx(objective, rel=1e-3)
 
 
 def test_the_plan_is_the_best_of_all_sets_of_sites_each_with_its_own_loss_deviations():

@@ -81,10 +81,11 @@ def test_the_objective_is_the_weighted_sum_of_what_the_ac_power_flow_finds():
 
 
 def test_an_offset_by_hand():
-    # In the second hour the load is 0 with odds of 3 to 1, or else 4 MW: errors of -1 and 3 MW. From half
-    # full, covering the 3 MWh takes 6 MWh. Charging 1 MWh in the first hour, as planned, makes 4 enough.
-    p_mw = np.zeros((6, 2, 2))
-    p_mw[0, 1, 1] = 4
+    # With odds of 3 to 1, a load of 4 MW comes in the third hour, or else in the second: errors of -1 and
+    # 1 MW, or of 3 and -3. From half full, covering the 3 MWh takes 6 MWh. Charging 1 MWh in the first hour
+    # and giving it back in the last, as planned, makes 4 enough.
+    p_mw = np.zeros((6, 2, 3))
+    p_mw[0, 1, 1] = p_mw[0, 0, 2] = 4
     days = dnopt.Scenarios([Day(p_mw, 0 * p_mw, [0.75, 0.25], step_h=1, days=10_000)])
     storage = dnopt.Storage(
         soc_min=0, soc_max=1, soc_end_tolerance=0.5, cycles_per_day=np.inf, cost_per_kva=0
@@ -93,7 +94,7 @@ def test_an_offset_by_hand():
     with_offset, without = (at_source.plan(offset=on, gap=1e-4, progress=False) for on in (True, False))
     assert without.storage.energy_kwh[0] == pytest.approx(6000, rel=1e-3)
     assert with_offset.storage.energy_kwh[0] == pytest.approx(4000, rel=1e-3)
-    assert np.abs(with_offset.days[0].offset_mw).sum() == pytest.approx(1, rel=0.01)
+    assert np.abs(with_offset.days[0].offset_mw).sum() == pytest.approx(2, rel=0.01)
     assert with_offset.energy.dispatch_error_mwh < 1e-3 * with_offset.baseline.energy.dispatch_error_mwh
 
 

@@ -15,6 +15,7 @@ from dnopt.errors import InputError, listing, require, require_ids, require_numb
 from dnopt.formulations._branch_flow import along_rows, flat, within_polygon
 from dnopt.formulations._control import Control
 from dnopt.grid.network import Network, checked
+from dnopt.scenarios import Day
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +46,8 @@ class StorageControl(Control):
 class Storage:
     """A storage technology and its prices. The prices and largest sizes default to Table 2.1 of Yi 2023.
 
-    States of charge are shares of the energy capacity. A day ends within `soc_end_tolerance` of its start.
-    `c_rate` is the most power for each unit of energy, in 1/h. `cycles_per_day` may be infinite.
+    States of charge are shares of the energy capacity. A scenario ends within `soc_end_tolerance` of its
+    start. `c_rate` is the most power for each unit of energy, in 1/h. `cycles_per_day` may be infinite.
     `resistance_pu` is the share of its power that a unit loses at 1C; see `connect`. `converter_sides`, a
     multiple of four, replaces the converter's circle by a polygon inside it (eq. 2.17b).
     """
@@ -149,16 +150,26 @@ class Storage:
         power_kva: Any,
         energy_kwh: Any,
         *,
-        n_steps: int,
-        step_h: float,
+        day: Day | None = None,
+        n_steps: int | None = None,
+        step_h: float | None = None,
         n_scenarios: int = 1,
         typical_kva: float = 1000.0,
     ) -> StorageControl:
         """Ideal units at `buses` through one day in each scenario (Yi 2023, eq. 2.17).
 
         The sizes are numbers or CVXPY expressions; with expressions, `typical_kva` scales the variables.
-        Snapshot = scenario × `n_steps` + step.
+        Snapshot = scenario × `n_steps` + step. On a `day`, each unit also gives what it takes, in
+        expectation over the scenarios. Without one, the scenarios are unrelated days that need not balance.
         """
+        if day is not None:
+            require(isinstance(day, Day), "day must be a dnopt.scenarios.Day.")
+            require(
+                (n_steps, step_h, n_scenarios) == (None, None, 1), "a day has its own steps and scenarios."
+            )
+            n_steps, step_h, n_scenarios = day.n_steps, day.step_h, day.n_scenarios
+        if n_steps is None or step_h is None:
+            raise InputError("give operation a day, or else n_steps and step_h.")
         for name, number in (("n_steps", n_steps), ("step_h", step_h), ("n_scenarios", n_scenarios)):
             require_number(name, number, positive=True)
         shape = (len(buses), n_scenarios * n_steps)
@@ -184,6 +195,8 @@ class Storage:
         if self.soc_end_tolerance:
             room = self.soc_end_tolerance * energy @ each_scenario
             constraints += [at_end <= room, at_end >= -room]
+            # Days repeat, so a mean deficit would be energy from nothing, and a surplus would vanish.
+            constraints += [] if day is None else [at_end @ day.probability == 0]
         else:
             constraints.append(at_end == 0)
         if np.isfinite(self.cycles_per_day):

@@ -106,6 +106,7 @@ class Withdrawals:
         require(
             all(isinstance(one, Control) for one in controls), "controls must be a list of dnopt.Control."
         )
+        self._controls = controls
         circuits = [one for one in controls if isinstance(one, Circuits)]
         require(len(circuits) <= switching, "lines are switched or built by one control, on linear_ac or dc.")
         self.circuits = circuits[0] if circuits else None
@@ -141,6 +142,12 @@ class Withdrawals:
     @property
     def total_p(self) -> cp.Expression:
         return self.fixed.real.sum(axis=0) + cp.sum(self.control[: len(self.rows)], axis=0)
+
+    def are(self, s_mva: np.ndarray, controls: Sequence[Control]) -> bool:
+        """Whether they were made of just these fixed withdrawals and controls."""
+        fixed = self.tree.base_mva * self.fixed
+        same = fixed.shape == s_mva.shape and np.allclose(fixed, s_mva, rtol=1e-9, atol=1e-12)
+        return same and sorted(map(id, controls)) == sorted(map(id, self._controls))
 
     def control_value(self) -> np.ndarray:
         """The controls' present values as complex power; zero unless they all have one."""

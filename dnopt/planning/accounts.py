@@ -16,7 +16,7 @@ from dnopt.assets.reinforcement import LINE_COLUMNS, CandidateLines, Reinforceme
 from dnopt.grid.network import Network
 from dnopt.planning.investment import Choices, Design
 from dnopt.planning.prices import Prices
-from dnopt.results.check import plain_id, worst_of
+from dnopt.results.check import plain_id, with_balance_of, worst_of
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import (
     HISTORY_COLUMNS,
@@ -62,10 +62,16 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
             "curtailed_mw",
             "curtailed_mvar",
             "excess_error_mw",
+            "lost_load_mw",
         )
     }
-    energy = Energy(dispatch_error_mwh=float(error_mwh.sum()), **totals)
-    storage, check = pd.DataFrame(units, columns=STORAGE_COLUMNS), worst_of(day.check for day in days)
+    generation_mwh = sum(day._mwh_a_year(day.curtailed_mw - day.lost_load_mw) for day in days)
+    energy = Energy(float(error_mwh.sum()), **totals, curtailed_generation_mwh=generation_mwh)
+    storage = pd.DataFrame(units, columns=STORAGE_COLUMNS)
+    gained_kwh = [1e3 * day.step_h * day.storage_p_mw.sum(axis=2) @ day.probability for day in days]
+    check = with_balance_of(
+        worst_of(day.check for day in days), np.array(gained_kwh), 1e3 * design.storage[1]
+    )
     return Allocation(
         storage, lines, costs, energy, _unserved(days), check, new_buses=new_buses, new_lines=new_lines
     )

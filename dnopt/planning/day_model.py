@@ -7,11 +7,13 @@ import cvxpy as cp
 import numpy as np
 
 from dnopt.assets.curtailment import Curtailment, curtailment
+from dnopt.errors import SolveError, require
 from dnopt.formulations import Grid
 from dnopt.formulations._control import Control, selection
 from dnopt.formulations._grid import Claim
 from dnopt.grid.network import sealed
 from dnopt.grid.power_flow import PowerFlow
+from dnopt.grid.tree import per_unit
 from dnopt.planning.day_lines import DayLines
 from dnopt.planning.day_routes import DayRoutes
 from dnopt.planning.day_storage import DayStorage
@@ -23,13 +25,17 @@ from dnopt.solving.solve import solve_until_settled
 _NOTHING = np.empty(0)
 # Loss deviations are priced as unserved energy, so they must settle more closely than the losses.
 _DEVIATION_TOLERANCE = 0.05
-_PROGRESS = 0.95
+_PROGRESS, _MOST_UPDATES = 0.95, 12
 # Changes below this share that no longer shrink are the solver's last digits.
 _SOLVER_NOISE = 1e-6
 # A trial's cost is corrected by the AC power flow, which leaves a small share of the model's error.
 _TRIAL_TOLERANCE = 5
 # A plan passes the AC check as exact, however wide its gap.
 _EXACT_TOLERANCE = 1e-4
+# Sizes are settled however wide the gap, which takes cuts as good as those of this one.
+_WIDEST_TOLERANCE = 1e-3
+# The largest error costs this share more than the smallest, which breaks ties and changes little else.
+_EVENNESS = 0.02
 
 
 class DayModel:
@@ -47,7 +53,7 @@ class DayModel:
         self._p_mw, self._q_mvar = day.p_mw, day.q_mvar
         self._n = self._p_mw.shape[1]
         self._unit_mw = float(np.abs(self._p_mw).sum(axis=0).mean()) or 1.0
-        self._hours = task.discount * day.days * day._hours
+        self._hours = task.discount * day.days * day.hours
 
         self._net, self._curtailable, self._lines = task.net, task.curtailable, None
         if task.lines:
@@ -80,7 +86,7 @@ class DayModel:
         self._tight = np.flatnonzero(self._curtailable)
         self._curtailment: Curtailment | None = None
         self._parts: list[tuple[np.ndarray, Grid]] = []
-        self._step, self._last_change = 1.0, np.inf
+        self._step, self._last_change, self._updates = 1.0, np.inf, 0
 
     def solve(self, guess_mva: np.ndarray | None, loss_deviation_mw: np.ndarray, settle: bool) -> None:
         task = self.task
@@ -89,11 +95,12 @@ class DayModel:
         self._add_network()
         if task.holds_losses:
             self._loss_deviation = loss_deviation_mw if loss_deviation_mw.size else self._ac_loss_deviation()
+        tolerance = min(task.tolerance, _WIDEST_TOLERANCE)
         solve_until_settled(
             self._problem,
             [grid for _, grid in self._parts],
             task.solver,
-            tolerance=min(task.tolerance, _EXACT_TOLERANCE) if settle else task.tolerance * _TRIAL_TOLERANCE,
+            tolerance=min(tolerance, _EXACT_TOLERANCE) if settle else tolerance * _TRIAL_TOLERANCE,
             update=self._update_loss_deviation if settle and task.holds_losses else lambda: True,
         )
 
@@ -119,9 +126,8 @@ class DayModel:
             curtailed[np.ix_(rows, self._tight)] = -cut.p_mw.value - 1j * cut.q_mvar.value
         lost = np.zeros(power.shape)
         if self._cells:
-            self.flow = task.power_flow(
-                self._net, np.vstack([self._p_mw + 1j * self._q_mvar - curtailed, power[built]])
-            )
+            s = np.vstack([self._p_mw + 1j * self._q_mvar - curtailed, power[built]])
+            self.flow = PowerFlow(*per_unit(self._net, s.real, s.imag))
             lost[built] = self.flow._series_loss_mw[-len(self._cells) :]
         if self._lines and task.lines:
             task = replace(task, net=task.lines.rated(task.net, self._lines.ratio()))
@@ -129,6 +135,12 @@ class DayModel:
         schedule, real = task.operated(built, power, lost, curtailed, offset)
         if not self._cells:
             self.flow = real
+        if task.weights.loss and not real.converged.all():
+            raise SolveError(
+                f"the schedule for day {task.day.name!r} has no AC power flow: the network model is too "
+                'rough for this feeder. Use formulation="reduced".',
+                "not_converged",
+            )
         dispatch = replace(
             schedule.dispatch, check=with_errors_of(schedule.dispatch.check, self.flow, self.claim())
         )
@@ -212,8 +224,14 @@ class DayModel:
                         self._lines.net if self._lines else task.net, p_mw, q_mvar
                     )
                     controls.append(self._curtailment)
-                fixed = (np.pad(part, ((0, len(self._cells)), (0, 0))) for part in (p_mw, q_mvar))
-                self._parts.append((columns, task.formulation(self._net, *fixed, controls)))
+                p_mw, q_mvar = (np.pad(part, ((0, len(self._cells)), (0, 0))) for part in (p_mw, q_mvar))
+                grid = task.formulation(self._net, p_mw.copy(), q_mvar.copy(), list(controls))
+                require(
+                    grid._withdrawals.are(p_mw + 1j * q_mvar, controls),
+                    "the formulation changes the loads or the controls, which a plan's accounts and AC check "
+                    "would miss. Put fixed loads into the scenarios.",
+                )
+                self._parts.append((columns, grid))
 
     def _controls(self) -> list[Control]:
         return [*self._storage.controls, *([self._routes.control] if self._routes else [])]
@@ -233,6 +251,10 @@ class DayModel:
     def _cost(self) -> cp.Expression:
         weights, hours = self.task.weights, self._hours
         cost = weights.error * self._unit_mw * (hours @ self._beyond) + self._money * self._storage.cost
+        if self.task.even:
+            largest = np.abs(deviation(self.task.day, self._p_mw.sum(axis=0))).max() or self._unit_mw
+            steepness = _EVENNESS / 2 * weights.error * self._unit_mw**2 / largest
+            cost += steepness * (hours @ cp.square(self._beyond))
         if weights.loss:
             cost += weights.loss * sum(hours[columns] @ grid.loss_mw for columns, grid in self._parts)
         if cut := self._curtailment:
@@ -259,9 +281,15 @@ class DayModel:
     def _update_loss_deviation(self) -> bool:
         """Algorithm 3.1: losses enter the dispatch error as data, so that inventing them gains nothing."""
         change = self._ac_loss_deviation() - self._loss_deviation
-        largest, allowed = np.abs(change).max(), _DEVIATION_TOLERANCE * self.task.tolerance
+        largest, allowed = (
+            np.abs(change).max(),
+            _DEVIATION_TOLERANCE * min(self.task.tolerance, _WIDEST_TOLERANCE),
+        )
         worth = self.task.weights.error * self._hours @ np.abs(change)
         if largest <= allowed * self._unit_mw or worth <= allowed * self._cost().value:
+            return True
+        self._updates += 1
+        if self._updates > _MOST_UPDATES:  # the search weighs what is left
             return True
         # Schedules of nearly equal cost can take turns for ever, unless the steps shrink.
         if largest > _PROGRESS * self._last_change:
@@ -274,7 +302,10 @@ class DayModel:
     def _ac_loss_deviation(self) -> np.ndarray:
         loss = np.zeros(self._n)
         for columns, grid in self._parts:
-            loss[columns] = grid._ac_flow()._require_converged("the power flow of a schedule").loss_mw
+            loss[columns] = grid._ac_flow().loss_mw
+        if np.isnan(loss).any():  # the network cannot carry a guessed schedule
+            idle = self.task.power_flow(self.task.net, self._p_mw + 1j * self._q_mvar)
+            loss = np.where(np.isnan(loss), idle.loss_mw, loss)
         return deviation(self.task.day, loss)
 
 

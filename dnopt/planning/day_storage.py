@@ -145,9 +145,7 @@ class DayStorage:
             buses,
             1e3 * size[0],
             1e3 * size[1],
-            n_steps=day.n_steps,
-            step_h=day.step_h,
-            n_scenarios=day.n_scenarios,
+            day=day,
             typical_kva=1e3 * unit,
         )
         sized = self._storage._size_limits(size[0], size[1], 1.0) if self._rent else [size == sizes]

@@ -55,7 +55,8 @@ class DayTask:
     `curtailable` may curtail; they are the same at all storage sizes, so that the cost is convex in those.
     With `holds_losses`, the losses enter the dispatch error as data, and otherwise as they are modelled.
     If the `sites` are decided, the other candidates need no slopes. With `routes`, `net` has links in the
-    place of the lines to new buses.
+    place of the lines to new buses. With `even`, of all best schedules the day takes that whose error is
+    spread most evenly.
     """
 
     net: Network
@@ -73,6 +74,7 @@ class DayTask:
     lines: LineOffer | None = None
     sites: np.ndarray | None = None
     routes: Routes | None = None
+    even: bool = False
 
     def on(self, net: Network) -> "DayTask":
         """The same task on another network."""
@@ -104,7 +106,8 @@ class DayTask:
         day, prosumption = self.day, self.day.p_mw + 1j * self.day.q_mvar
         s = prosumption - curtailed_mva
         s[self.net.buses.index.get_indexer(self.candidates)] += storage_mva + storage_loss_mw
-        flow = self.power_flow(self.net, s)
+        # A schedule that was made without the network may be more than it can carry. The check says so.
+        flow = PowerFlow(*per_unit(self.net, s.real, s.imag))
 
         def by_scenario(values: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(values.reshape(*values.shape[:-1], day.n_scenarios, day.n_steps))
@@ -127,10 +130,11 @@ class DayTask:
             allowed_error_mw=None if self.allowed_error_mw is None else by_scenario(self.allowed_error_mw),
             check=ac_check(flow, None),
             shortfalls=(),
+            lost_load_mw=by_scenario(curtailed_mva.real.clip(0).sum(axis=0)),
         )
         mw, mvar = dispatch.curtailed_mw + dispatch.excess_error_mw, dispatch.curtailed_mvar
         dispatch = replace(
-            dispatch, shortfalls=shortfalls(flow, mw.ravel(), mvar.ravel(), day.days * day._hours)
+            dispatch, shortfalls=shortfalls(flow, mw.ravel(), mvar.ravel(), day.days * day.hours)
         )
         return Schedule(storage_mva, dispatch, Stress.of(flow)), flow
 

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Literal
 
 from dnopt.errors import require
@@ -10,12 +11,13 @@ from dnopt.formulations._choice import Builder, builder_for
 from dnopt.planning.investment import smallest
 from dnopt.planning.second_block import SecondBlock
 from dnopt.planning.study import is_conic
-from dnopt.planning.two_blocks import TwoBlocks, bounded_by, solved, worth_choosing
+from dnopt.planning.two_blocks import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.plan import Plan
+from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
 from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
-from dnopt.solving.solve import installed
+from dnopt.solving.solve import with_duals
 
 
 class Dispatchability(TwoBlocks):
@@ -41,6 +43,7 @@ class Dispatchability(TwoBlocks):
         lines: Sequence[Hashable] | None = None,
         approach: Literal["one_stage", "two_stage"] = "one_stage",
         gap: float = 1e-3,
+        max_unserved_share: float = MAX_UNSERVED_SHARE,
         time_limit_s: float | None = None,
         workers: WorkersLike = None,
         solver: str | None = None,
@@ -50,15 +53,17 @@ class Dispatchability(TwoBlocks):
 
         `sites` makes the second block build at just these candidates, and `lines` reinforce just these:
         `lines=[]` plans storage alone. The `approach` "two_stage" is a heuristic that fixes sites and lines
-        before the sizes. At the time limit, or on Ctrl-C, you get the best plan so far, with a warning.
+        before the sizes. A plan that must give up more than `max_unserved_share` of the load and generation
+        is infeasible. At the time limit, or on Ctrl-C, you get the best plan so far, with a warning.
         `workers` is a number of local processes, or a Dask client or scheduler address. It defaults to all
         cores, for all but small studies.
         """
         started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        require_unserved_share(max_unserved_share)
         require(approach in ("one_stage", "two_stage"), 'approach must be "one_stage" or "two_stage".')
         builder, solver, choices = (
             builder_for(formulation),
-            installed(solver),
+            with_duals(solver),
             self._choices.fixing(sites, lines),
         )
         smallest(choices.investment())  # fails now, not after the first block
@@ -71,6 +76,8 @@ class Dispatchability(TwoBlocks):
             if best := solved(first, gap):
                 choices, notes = worth_choosing(choices, self._days, best)
                 days = bounded_by(self._days, best, formulation=builder, solver=solver, tolerance=gap)
+                if NOTHING_PAYS in notes:  # that is proven in money, so the objective must not claim more
+                    days = [replace(day, weights=day.weights._replace(loss=0.0)) for day in days]
                 block = SecondBlock(choices, days, effort, best, stages)
                 second = block.search(approach)
                 notes += block.notes
@@ -82,7 +89,9 @@ class Dispatchability(TwoBlocks):
             second,
             from_first_block or first.best,
             started=started,
+            max_unserved_share=max_unserved_share,
             should_be_exact=is_conic(formulation),
             notes=notes,
+            proves=approach == "one_stage",
             settings={"gap": gap, "approach": approach, **self._settings},
         )

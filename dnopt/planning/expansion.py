@@ -23,14 +23,15 @@ from dnopt.planning.joining import Joining, Level, Stopped, on_layout
 from dnopt.planning.prices import Prices
 from dnopt.planning.second_block import GAP_OF_SIZES
 from dnopt.planning.study import is_conic
-from dnopt.planning.two_blocks import TwoBlocks, bounded_by, solved, worth_choosing
+from dnopt.planning.two_blocks import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.check import plain_id
 from dnopt.results.plan import Plan
+from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Search, Trial
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
-from dnopt.solving.solve import installed
+from dnopt.solving.solve import with_duals
 
 _APPROACHES = ("exact", "sequential", "simultaneous")
 _GAP_OF_NEIGHBOURS = "The gap is among the trees that differ from the last one tried by a single line."
@@ -97,6 +98,7 @@ class Expansion(TwoBlocks):
         sites: Sequence[Hashable] | None = None,
         lines: Sequence[Hashable] | None = None,
         gap: float = 1e-3,
+        max_unserved_share: float = MAX_UNSERVED_SHARE,
         time_limit_s: float | None = None,
         workers: WorkersLike = None,
         solver: str | None = None,
@@ -111,12 +113,13 @@ class Expansion(TwoBlocks):
         `Dispatchability.plan`.
         """
         started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        require_unserved_share(max_unserved_share)
         require(is_conic(formulation), 'formulation must be "reduced", "ar_opf" or "socp".')
         require(approach in _APPROACHES, 'approach must be "exact", "sequential" or "simultaneous".')
         require(isinstance(group_size, Integral) and group_size > 0, "group_size must be a positive integer.")
         require(group_size == 1 or approach == "sequential", 'group_size needs approach="sequential".')
         require(isinstance(improve, bool), "improve must be True or False.")
-        solver, choices, layouts = installed(solver), self._choices.fixing(sites, lines), self._lines.layouts
+        solver, choices, layouts = with_duals(solver), self._choices.fixing(sites, lines), self._lines.layouts
         smallest(choices.investment())  # fails now, not after the first block
         start = layouts.cheapest() if new_lines is None else self._lines.layout(new_lines)
         only_start = routes = Routes.among(self._lines, [start], self._scenarios)
@@ -164,13 +167,20 @@ class Expansion(TwoBlocks):
         first = joining.stages.get("first block", [Search()])[0].best
         if last.best and self._sheds_for_a_new_voltage(last.best):
             joining.notes.append(_TOO_THIN)
+        proves = (
+            approach == "exact" and not (improve and new_lines is not None) and _TOO_THIN not in joining.notes
+        )
+        if last.best and NOTHING_PAYS in joining.notes:
+            proves &= replace(self._choices, routes=choices.routes).least_with_storage() >= last.best.total
         return self._plan(
             joining.stages,
             replace(last, status=status or last.status),
             first and on_layout(first, self._days, choices, layout),
             started=started,
+            max_unserved_share=max_unserved_share,
             should_be_exact=True,
             notes=joining.notes,
+            proves=proves,
             settings={"gap": gap, "approach": approach, "group_size": group_size, "improve": improve}
             | self._settings,
             choices=choices,

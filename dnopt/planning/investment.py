@@ -13,7 +13,7 @@ from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import InputError, SolveError, listing, require, require_ids
 from dnopt.grid.network import Network
 from dnopt.solving.master import Investment, Point
-from dnopt.solving.solve import listed
+from dnopt.solving.solve import listed, solve
 
 
 class Design(NamedTuple):
@@ -116,6 +116,17 @@ class Choices:
         return self._routed(
             Investment(built, built, cost, self._constraints(sizing), lambda point, built: built)
         )
+
+    def least_with_storage(self) -> float:
+        """The least that is invested if any site is built; infinite if none may be."""
+        investment = self.investment()
+        some = cp.sum(investment.built[: len(self.candidates)]) >= 1
+        try:
+            return solve(cp.Problem(cp.Minimize(investment.cost), [*investment.constraints, some]))
+        except SolveError as error:
+            if error.status != "infeasible":
+                raise
+            return np.inf
 
     def cost(self, design: Design) -> float:
         cost = self.storage.cost(design.sites.sum(), *1e3 * design.storage.sum(axis=1))

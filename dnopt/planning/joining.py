@@ -12,7 +12,7 @@ from dnopt.planning.day_task import DayTask
 from dnopt.planning.investment import Choices
 from dnopt.planning.second_block import SecondBlock
 from dnopt.scenarios import Day
-from dnopt.solving.benders import Effort, Search, Trial
+from dnopt.solving.benders import FINISHED, Effort, Search, Trial
 
 
 class Level(NamedTuple):
@@ -47,7 +47,7 @@ class Joining:
         self.layout = start
         if search.best:
             self._accept(replace(level.choices, routes=routes), search)
-        if search.best is None or search.status not in ("optimal", "stalled"):
+        if search.best is None or search.status not in FINISHED:
             raise Stopped(search)
 
     def in_turn(self, level: Level, level_of: Callable[[list[int], str], Level], group_size: int) -> None:
@@ -93,13 +93,13 @@ class Joining:
                 self._accept(choices, found)
             else:
                 self._accept(choices, replace(found, best=start, lower=min(found.lower, start.total)))
-            if found.status not in ("optimal", "stalled"):
+            if found.status not in FINISHED:
                 raise Stopped(found)
 
     def _sited(self, level: Level, routes: Routes, start: Layout, suffix: str) -> Layout:
         block = self._block(level, routes, start, suffix)
         search = block.site()
-        if search.best is None or search.status not in ("optimal", "stalled"):
+        if search.best is None or search.status not in FINISHED:
             raise Stopped(search)
         return routes.layout(search.best.point.built[-len(routes.branches) :])
 

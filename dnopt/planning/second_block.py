@@ -14,7 +14,7 @@ from dnopt.planning.daily_operation import DailyOperation, DailySizing
 from dnopt.planning.day_lines import LineOffer
 from dnopt.planning.day_task import DayTask
 from dnopt.planning.investment import Choices, Design, smallest
-from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.benders import FINISHED, Effort, Search, Trial, benders
 from dnopt.solving.master import Outcome
 
 # A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
@@ -90,7 +90,12 @@ class SecondBlock:
         investment = choices.siting()
         point = investment.closest(start.built)
         siting = benders(
-            investment, days, point, self._effort, f"Siting{self._suffix}", guesses=self._guesses
+            investment,
+            days,
+            point,
+            self._effort._replace(spread=np.inf),
+            f"Siting{self._suffix}",
+            guesses=self._guesses,
         )
         self._stages[f"siting sub-stage{self._suffix}"] = [siting]
         if siting.best:
@@ -104,7 +109,7 @@ class SecondBlock:
 
     def _in_two_stages(self) -> Search:
         siting = self.site()
-        if siting.best is None or siting.status not in ("optimal", "stalled"):
+        if siting.best is None or siting.status not in FINISHED:
             return Search(siting.status)
         self.notes.append(GAP_OF_SIZES)
         return self._in_one_stage("sizing sub-stage")
@@ -144,7 +149,12 @@ class SecondBlock:
                 gap = max(gap, _ROUGH_GAP)  # the lines of the start are a guess
             net = self._network(held)
             days = [replace(task, net=net, lines=offer) for task in self._days]
-            search = self._run(name, held, days, effort._replace(gap=gap))
+            search = self._run(
+                name,
+                held,
+                days,
+                effort._replace(gap=gap, spread=effort.spread if gap <= effort.gap else np.inf),
+            )
             if search.best is None:
                 return Search(search.status)
             wanted = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
@@ -156,9 +166,8 @@ class SecondBlock:
             elif gap <= effort.gap or search.status != "optimal":
                 final, self._latest = self._operated(design, search.best), None
                 self._finals.append(final)
-                result = Search(
-                    search.status, best=final, lower=min(search.lower, final.total * (1 - search.gap))
-                )
+                lower = min(search.lower, final.total * (1 - search.gap))
+                result = Search(search.status, best=final, lower=lower, open_range=search.open_range)
                 settled = (design.lines == held.lines).all() and (
                     np.allclose(design.ratio, held.ratio, rtol=2 * _SETTLED_AMPACITY)
                     or abs(final.total / search.best.total - 1) < effort.gap / 2

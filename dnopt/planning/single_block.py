@@ -4,6 +4,7 @@ import time
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from math import inf
 
 from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
@@ -12,10 +13,11 @@ from dnopt.planning.day_task import DayTask
 from dnopt.planning.investment import smallest
 from dnopt.planning.study import Study, is_conic
 from dnopt.results.plan import Plan
-from dnopt.solving.benders import Search, benders
+from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
+from dnopt.solving.benders import FINISHED, Search, benders
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
-from dnopt.solving.solve import installed
+from dnopt.solving.solve import with_duals
 
 _START_GAP = 0.01
 
@@ -36,6 +38,7 @@ class SingleBlock(Study):
         offset: bool = True,
         sites: Sequence[Hashable] | None = None,
         gap: float = 1e-3,
+        max_unserved_share: float = MAX_UNSERVED_SHARE,
         time_limit_s: float | None = None,
         workers: WorkersLike = None,
         solver: str | None = None,
@@ -47,6 +50,7 @@ class SingleBlock(Study):
         every scenario, to be ready for the errors to come. The rest is as in `Dispatchability.plan`.
         """
         started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        require_unserved_share(max_unserved_share)
         require(isinstance(offset, bool), "offset must be True or False; its weight is in dnopt.Prices.")
         # An invented MWh moves its own scenario's error, and through the plan all the others'.
         require(
@@ -56,7 +60,7 @@ class SingleBlock(Study):
         )
         builder, solver, choices = (
             builder_for(formulation),
-            installed(solver),
+            with_duals(solver),
             self._choices.fixing(sites, None),
         )
         investment = choices.investment()
@@ -65,8 +69,10 @@ class SingleBlock(Study):
 
         start, search = Search("interrupted"), Search("interrupted")
         with suppress(KeyboardInterrupt):  # the searches catch their own; this is for the moments between
-            start = self._without_network(days, effort._replace(gap=max(gap, _START_GAP)), "Start")
-            if start.best is None or start.status not in ("optimal", "stalled"):
+            start = self._without_network(
+                days, effort._replace(gap=max(gap, _START_GAP), spread=inf), "Start"
+            )
+            if start.best is None or start.status not in FINISHED:
                 search = Search(start.status)
             else:
                 point = start.best.point
@@ -83,6 +89,7 @@ class SingleBlock(Study):
             search,
             start.best,
             started=started,
+            max_unserved_share=max_unserved_share,
             should_be_exact=is_conic(formulation),
             notes=[],
             settings={"gap": gap, "offset": offset},

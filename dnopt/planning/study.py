@@ -1,7 +1,6 @@
 """What the methods of planning for dispatchability share: inputs, days, and the making of a plan."""
 
 import time
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
@@ -12,27 +11,31 @@ import numpy as np
 
 from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.storage import Storage, StorageSizing
-from dnopt.errors import ResultWarning, require
+from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.grid.network import Network, checked, sealed
+from dnopt.planning import explanation
 from dnopt.planning.accounts import allocation, history_table, plain, provenance, stage_table
 from dnopt.planning.daily_operation import DailyOperation, Redispatch, redispatch
 from dnopt.planning.day_task import DayTask, Weights
 from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
 from dnopt.planning.prices import Prices
+from dnopt.results.check import made_worse
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import Allocation, Plan
 from dnopt.results.stress import worst_snapshots
-from dnopt.results.verdict import headline
+from dnopt.results.verdict import judged, warn_of
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Effort, Search, Trial, benders
 from dnopt.solving.cache import cached
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
-from dnopt.solving.solve import installed
+from dnopt.solving.solve import with_duals
 
 # Below this many snapshots in all, starting workers takes longer than they save.
 _WORTH_WORKERS = 1000
+# The share of the investment to which sizes are settled.
+_SPREAD = 0.04
 _NOTHING = np.empty(0)
 
 
@@ -72,7 +75,8 @@ class Study:
             task = DayTask(
                 self._net, day, prices._discount(day.year), storage, self._choices.candidates, weights
             )
-            schedule, flow = task.following(nothing.sites, np.zeros((len(nothing.sites), len(day._hours))))
+            schedule, flow = task.following(nothing.sites, np.zeros((len(nothing.sites), len(day.hours))))
+            flow._require_converged(f"the power flow of day {day.name!r} in year {day.year}")
             self._days.append(replace(task, curtailable=at_a_limit(flow)))
             idle.append(Outcome(np.nan, _NOTHING, _NOTHING, _NOTHING, _NOTHING, schedule))
         self._baseline = Trial(self._choices.point(nothing), idle, True)
@@ -99,7 +103,7 @@ class Study:
         )
         storage = plan.storage.set_index("bus").reindex(ours["candidates"], fill_value=0.0)
         design = Design(storage.to_numpy(dtype=float).T / 1e3)
-        changes: dict[str, Any] = {"formulation": builder_for(formulation), "solver": installed(solver)}
+        changes: dict[str, Any] = {"formulation": builder_for(formulation), "solver": with_duals(solver)}
         positions = range(len(self._days)) if days is None else days
         require(
             all(at in range(len(self._days)) for at in positions),
@@ -123,7 +127,7 @@ class Study:
         return plan.apply(self._net)
 
     def _effort(self, gap: float, time_limit_s: float | None, workers: WorkersLike, progress: bool) -> Effort:
-        return Effort.of(gap, time_limit_s, self._workers(workers), progress)
+        return Effort.of(gap, time_limit_s, self._workers(workers), progress)._replace(spread=_SPREAD)
 
     def _without_network(self, days: Sequence[DayTask], effort: Effort, label: str) -> Search:
         """All storage as one ideal unit, against the imbalance price."""
@@ -141,32 +145,53 @@ class Study:
         should_be_exact: bool,
         notes: Sequence[str],
         settings: Mapping[str, Any],
+        max_unserved_share: float,
+        proves: bool = True,
         choices: Choices | None = None,
         baseline: Trial | None = None,
     ) -> Plan:
-        """The best of the `last` search, or failing that the `first` block's, with its warnings."""
+        """The best of the `last` search, or failing that the `first` block's, with its warning.
+
+        Unless the approach `proves` its choices, the gap is only that of a part of them.
+        """
         troubles = [
-            f"The {name} stalled: {one.trouble}"
+            f"The {name} {'has no proof' if one.status == 'unproven' else 'stalled'}: {one.trouble}"
             for name, runs in stages.items()
             for one in runs
             if one.trouble
         ]
         choices, baseline = choices or self._choices, baseline or self._baseline
-        best = last.best or first or baseline
+        base, best = self._allocation(choices, baseline), last.best or first or baseline
+        chosen = self._allocation(choices, best)
         if first and not last.best:
+            if chosen.check.converged and not made_worse(chosen.check, base.check):
+                troubles.append(
+                    "This is the plan made without the network's losses and lines, at a site of its own."
+                )
+            else:
+                best, chosen = baseline, base
+                troubles.append(
+                    "This is the base case: the only plan so far, made without the network, would do harm."
+                )
+        if last.open_range and last.status == "optimal":
+            least, most = last.open_range
             troubles.append(
-                "This is the plan made without the network's losses and lines, at a site of its own."
+                f"The sizes are not settled: an investment from ${least:,.0f} to ${most:,.0f} may do as well."
             )
+        unserved_share = (
+            np.hypot(chosen.energy.curtailed_mwh, chosen.energy.curtailed_mvarh) / self._withdrawn_mwh
+        )
+        doubted = any(one.status == "unproven" for runs in stages.values() for one in runs)
         worst = worst_snapshots([outcome.detail.stress for outcome in best.outcomes])
         plan = Plan(
-            **vars(self._allocation(choices, best)),
+            **vars(chosen),
             method=self._method,
             status=last.status,
             objective=last.best.total if last.best else np.nan,
-            gap=last.gap,
+            gap=np.inf if doubted else last.gap,
             seconds=time.time() - started,
-            notes=tuple(dict.fromkeys([*notes, *troubles])),
-            baseline=self._allocation(choices, baseline),
+            notes=(),
+            baseline=base,
             first_block=self._allocation(choices, first or baseline),
             inputs=provenance(self._net, self._scenarios, choices.candidates)
             | plain({"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings}),
@@ -177,15 +202,25 @@ class Study:
             days=_dispatches(best),
             baseline_days=_dispatches(baseline),
         )
-        if plan.status != "optimal":
-            warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=3)
-        if not plan.check.within_limits or (
-            should_be_exact and plan.status == "optimal" and not plan.check.exact
-        ):
-            warnings.warn(
-                f"the AC power flow does not confirm this plan: {plan.check}.", ResultWarning, stacklevel=3
-            )
+        at_voltage = explanation.of_voltage(plan) if choices.lines else []
+        proven = proves and not doubted and not at_voltage
+        status = "unproven" if last.status == "optimal" and not proven else last.status
+        said = [
+            *explanation.of_what_is_given_up(unserved_share, max_unserved_share),
+            *at_voltage,
+            *explanation.of_harm(plan),
+            *explanation.of_money(plan, _dispatches(first or baseline), self._prices),
+            *notes,
+            *troubles,
+        ]
+        status = judged(status, plan.check, unserved_share, max_unserved_share)
+        plan = replace(plan, status=status, notes=tuple(dict.fromkeys(said)))
+        warn_of(plan, should_be_exact=should_be_exact, stacklevel=4)
         return plan
+
+    @property
+    def _withdrawn_mwh(self) -> float:
+        return sum(day.days * day.hours @ np.abs(day.p_mw).sum(axis=0) for day in self._scenarios) or 1.0
 
     def _allocation(self, choices: Choices, trial: Trial) -> Allocation:
         return allocation(choices, choices.design(trial.point), _dispatches(trial), self._prices)

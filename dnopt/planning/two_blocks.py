@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -21,11 +22,12 @@ from dnopt.planning.prices import Prices
 from dnopt.planning.study import Study, lossless
 from dnopt.results.plan import Plan
 from dnopt.scenarios import Scenarios
-from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.benders import FINISHED, Effort, Search, Trial, benders
+from dnopt.solving.parallel import OutOfTime
 
 # The optimum of the first block is flat, yet all of the second follows from it.
-_FIRST_BLOCK_GAP = 0.1
-_NOTHING_PAYS = (
+_FIRST_BLOCK_GAP, _FIRST_BLOCK_SPREAD = 0.1, 0.01
+NOTHING_PAYS = (
     "No storage pays at this imbalance price and no limit is near, so none was considered for the sake of "
     "losses alone. Give sites=[...] to size some all the same."
 )
@@ -67,10 +69,10 @@ class TwoBlocks(Study):
         key, label = (name, effort.gap, solver), name[0].upper() + name[1:]
         if key in self._firsts:
             return self._firsts[key]
-        effort = effort._replace(gap=effort.gap * _FIRST_BLOCK_GAP)
+        effort = effort._replace(gap=effort.gap * _FIRST_BLOCK_GAP, spread=_FIRST_BLOCK_SPREAD)
         days = [replace(day, solver=solver) for day in days]
         search = self._without_network(days, effort, label)
-        pooled = search.best
+        pooled, operations = search.best, [DailyOperation(lossless(day)) for day in days]
         try:
             if pooled and search.status == "optimal" and not _holds_site_by_site(days, pooled):
                 by_site = [
@@ -79,9 +81,13 @@ class TwoBlocks(Study):
                 investment = self._choices.storage_investment()
                 start = investment.closest(self._choices.design(pooled.point).evened_out().sizes)
                 search = benders(investment, by_site, start, effort, f"{label}, by site", lower=search.lower)
-                search.best = search.best or pooled
+                search.best, operations = search.best or pooled, by_site
+            if search.best and search.status in FINISHED:
+                search.best = _made_unique(search.best, operations, effort)
         except KeyboardInterrupt:
             search.status = "interrupted"
+        except OutOfTime:
+            search.status = "time_limit"
         if search.status == "optimal":
             self._firsts[key] = search
         return search
@@ -92,7 +98,9 @@ class TwoBlocks(Study):
 
 def solved(first: Search, gap: float) -> Trial | None:
     """The first block's answer, if it is good enough to build on."""
-    return first.best if first.status in ("optimal", "stalled") and first.gap <= gap else None
+    return (
+        first.best if first.status in FINISHED and (first.gap <= gap or first.status == "unproven") else None
+    )
 
 
 def bounded_by(days: Sequence[DayTask], first: Trial, **settings: Any) -> list[DayTask]:
@@ -111,7 +119,19 @@ def worth_choosing(choices: Choices, days: Sequence[DayTask], first: Trial) -> t
         return choices, []
     if any(day.curtailable.any() for day in days):
         return choices, [_ONLY_FOR_THE_NETWORK]
-    return choices.fixing([], None), [_NOTHING_PAYS]
+    return choices.fixing([], None), [NOTHING_PAYS]
+
+
+def _made_unique(best: Trial, operations: Sequence[DailyOperation], effort: Effort) -> Trial:
+    """Many schedules leave the same error in all. The most even one is the same with any solver."""
+    if not best.point.built.any():
+        return best
+    jobs = [
+        partial(DailyOperation(replace(one.task, even=True), priced=False), best.point, guess, True)
+        for one, guess in zip(operations, best.outcomes, strict=True)
+    ]
+    found = zip(best.outcomes, effort.workers.each(jobs, effort.deadline), strict=True)
+    return best._replace(outcomes=[replace(outcome, detail=even.detail) for outcome, even in found])
 
 
 def _bounded(day: DayTask, allowed_mw: np.ndarray | None) -> DayTask:

@@ -21,10 +21,11 @@ class Dispatch:
     """Arrays are (scenario, step), and those of storage (site, scenario, step); withdrawal is positive.
 
     `prosumption_mw` is load less generation, before curtailment. `curtailed_mw` is the load plus the
-    generation given up, and `curtailed_mvar` the same in reactive power. `allowed_error_mw` is the dispatch
-    error that the first block left, or None if the error is priced instead. `loss_mw` includes
-    `storage_loss_mw`, and the storage's power is that of its cells, behind those losses. `offset_mw` is
-    (step,). `shortfalls` has a year's unserved energy by its cause.
+    generation given up, `curtailed_mvar` the same in reactive power, and `lost_load_mw` the load alone, or
+    None in a file of format 1 or 2. `allowed_error_mw` is the dispatch error that the first block left, or
+    None if the error is priced instead. `loss_mw` includes `storage_loss_mw`, and the storage's power is that
+    of its cells, behind those losses. `offset_mw` is (step,).
+    `shortfalls` has a year's unserved energy by its cause.
     """
 
     name: str
@@ -44,6 +45,7 @@ class Dispatch:
     allowed_error_mw: Array | None
     check: Check
     shortfalls: tuple[Shortfall, ...]
+    lost_load_mw: Array | None = None
 
     def __post_init__(self) -> None:
         # JSON keeps no shape for a day without storage.

@@ -4,6 +4,7 @@ import html
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from math import isnan, nan
 from typing import Annotated, Any
 
 import pandas as pd
@@ -76,7 +77,10 @@ class Costs:
 
 @dataclass(frozen=True)
 class Energy:
-    """Expected totals over the horizon, by AC power flow. `loss_mwh` includes `storage_loss_mwh`."""
+    """Expected totals over the horizon, by AC power flow. `loss_mwh` includes `storage_loss_mwh`.
+
+    `curtailed_mwh` is the lost load plus the curtailed generation; files of format 1 and 2 have only the sum.
+    """
 
     dispatch_error_mwh: float
     loss_mwh: float
@@ -85,6 +89,8 @@ class Energy:
     curtailed_mwh: float
     curtailed_mvarh: float
     excess_error_mwh: float
+    lost_load_mwh: float = nan
+    curtailed_generation_mwh: float = nan
 
     @property
     def unserved_mwh(self) -> float:
@@ -145,26 +151,35 @@ class Allocation:
     def _causes(self) -> list[str]:
         causes = [
             f"{mwh:,.1f} MWh "
-            + {"storage": "for want of storage", "max_i_a": f"at the ampacity of line {element}"}.get(
-                limit, f"at the {limit} of bus {element}"
-            )
+            + {
+                "storage": "of dispatch error for want of storage",
+                "max_i_a": f"at the ampacity of line {element}",
+            }.get(limit, f"at the {limit} of bus {element}")
             for limit, element, mwh, mvarh in self.unserved.itertuples(index=False)
             if mwh + mvarh >= _SHOWN_MWH
         ]
         more = f", and {len(causes) - _MOST_CAUSES} more causes" if len(causes) > _MOST_CAUSES else ""
-        return [f"Unserved: {', '.join(causes[:_MOST_CAUSES])}{more}."] if causes else []
+        return [f"Given up: {', '.join(causes[:_MOST_CAUSES])}{more}."] if causes else []
 
     def _figures(self) -> pd.Series:
+        energy = self.energy
+        given_up = {"Lost load and curtailed generation (MWh)": energy.curtailed_mwh}
+        if not isnan(energy.lost_load_mwh):
+            given_up = {
+                "Lost load (MWh)": energy.lost_load_mwh,
+                "Curtailed generation (MWh)": energy.curtailed_generation_mwh,
+            }
         return pd.Series(
             {
                 "Investment ($)": self.costs.investment,
                 "Imbalance cost, discounted ($)": self.costs.imbalance,
                 "Total, discounted ($)": self.costs.total,
                 "Total, undiscounted ($)": self.costs.total_undiscounted,
-                "Dispatch error (MWh)": self.energy.dispatch_error_mwh,
-                "Losses (MWh)": self.energy.loss_mwh,
-                "Unserved energy (MWh)": self.energy.unserved_mwh,
-                "Unserved reactive energy (Mvarh)": self.energy.curtailed_mvarh,
+                "Dispatch error (MWh)": energy.dispatch_error_mwh,
+                "Losses (MWh)": energy.loss_mwh,
+                **given_up,
+                "Curtailed reactive energy (Mvarh)": energy.curtailed_mvarh,
+                "Dispatch error beyond its bound (MWh)": energy.excess_error_mwh,
             }
         )
 
@@ -223,15 +238,16 @@ class Plan(Allocation):
     def _comparison(self) -> pd.DataFrame:
         return pd.DataFrame(
             {
-                "New lines alone" if len(self.new_lines) else "As it is": self.baseline._figures(),
+                "New lines alone" if len(self.new_lines) else "Base case": self.baseline._figures(),
                 "With this plan": self._figures(),
             }
         )
 
     def _notes(self) -> list[str]:
         return [
+            f"{self._comparison().columns[0]}: {self.baseline.check}.",
             f"AC check: {self.check}.",
             *self._causes(),
             *self.notes,
-            f"Objective of the search: {self.objective:,.0f}. It holds weights, and is not money.",
+            f"Objective of the search: {self.objective:,.0f}. It holds the weights; the costs are above.",
         ]

@@ -99,7 +99,7 @@ class Day:
         return self._snapshots(part.scale * part.mvar * part.factor for part in self._parts)
 
     @property
-    def _hours(self) -> np.ndarray:
+    def hours(self) -> np.ndarray:
         """The expected hours of the day that each snapshot stands for."""
         return self.step_h * np.repeat(self.probability, self.n_steps)
 

@@ -18,12 +18,20 @@ from dnopt.solving.parallel import OutOfTime, Workers
 #: (point, an earlier outcome or None, whether to update the held data until it settles) -> outcome
 Subproblem = Callable[[Point, Outcome | None, bool], Outcome]
 
+#: The statuses of a search that was not cut short.
+FINISHED = ("optimal", "unproven", "stalled")
 # Shares of the way from the lower to the upper bound: what a trial aims at, and where it is given up.
 _LEVEL, _GIVE_UP = 0.3, 0.6
 # In multiples of the gap asked for: settling once before the end spares closing the gap twice.
 _EARLY_SETTLING = 10
 _BATCHES, _LEAST_BATCH, _FIRST_BATCH = 10, 4, 2
 _MOST_SETTLINGS, _MOST_ITERATIONS, _PATIENCE = 12, 2000, 25
+# The share of the total cost by which two plans must differ for the solvers to tell them apart.
+_NOISE = 1e-6
+_FALSE_CUT = (
+    "its cuts contradict the costs that were found, so they prove nothing. The solver's duals are too "
+    "inexact for this gap, or a day's cost is not convex."
+)
 
 
 class Trial(NamedTuple):
@@ -35,12 +43,20 @@ class Trial(NamedTuple):
     def total(self) -> float:
         return self.point.cost + sum(outcome.value for outcome in self.outcomes)
 
+    @property
+    def drift(self) -> float:
+        """What the total would change by, to first order, if the held data were what it came to."""
+        return sum(abs(one.held_slope @ (one.realised - one.held)) for one in self.outcomes)
+
 
 class Effort(NamedTuple):
+    """Whatever the `gap`, the best sites' sizes are refined until the investment is known to `spread`."""
+
     gap: float
     deadline: float
     workers: Workers
     progress: bool
+    spread: float = np.inf
 
     @staticmethod
     def of(gap: float, time_limit_s: float | None, workers: Workers, progress: bool) -> "Effort":
@@ -57,7 +73,8 @@ class Search:
     """How far a search got.
 
     `trouble` says why it stalled. `history` has (lower, upper, seconds) of each iteration. `master_s` and
-    `days_s` are the seconds spent outside and inside the subproblems.
+    `days_s` are the seconds spent outside and inside the subproblems. `open_range` has the least and the most
+    investment that may be best at these sites, if that did not settle.
     """
 
     status: Literal["optimal", "infeasible", "unproven", "time_limit", "interrupted", "stalled"] = "stalled"
@@ -65,6 +82,7 @@ class Search:
     best: Trial | None = None
     lower: float = 0.0
     trouble: str = ""
+    open_range: tuple[float, float] | None = None
     history: list[tuple[float, float, float]] = field(default_factory=list)
     master_s: float = 0.0
     days_s: float = 0.0
@@ -75,7 +93,7 @@ class Search:
             return np.inf
         if abs(self.best.total) <= NO_COST:
             return 0.0 if self.lower >= -NO_COST else np.inf
-        return abs(1 - self.lower / self.best.total)
+        return max(self.best.total - self.lower, 0) / abs(self.best.total)
 
 
 def benders(
@@ -125,26 +143,44 @@ def _search(
         bar.set_description_str(f"{label}, iteration {len(search.history)}: {bounds}", refresh=False)
         return lowest
 
+    def unsettled(best: Trial) -> float | None:
+        """The lower bound at the best plan's sites, while other sizes there might still be better."""
+        search.open_range = None
+        if investment.whole or np.isinf(effort.spread) or best.point.cost <= NO_COST:
+            return None
+        floor, noise = master.lowest_at(best.point.built), _NOISE * abs(best.total)
+        least, most = master.cost_range(best.point, max(best.total, floor) + noise)
+        if most - least <= effort.spread * best.point.cost:
+            return None
+        search.open_range = least, most
+        floors.append(best.total - floor)
+        stuck = len(floors) > _PATIENCE and floors[-1] > 0.9 * floors[-1 - _PATIENCE]
+        return None if stuck or best.total - floor <= noise else floor
+
     try:
         search.first = search.best = best = trials.settled(start, guesses)
-        settled = [best]
+        settled, floors = [best], list[float]()
         for _ in range(_MOST_ITERATIONS):
             lowest = bound(best)
-            if best.settled and search.gap <= effort.gap:
+            built, floor, closed = lowest.built, search.lower, search.gap <= effort.gap
+            if closed and (at_sites := unsettled(best)) is not None:
+                built, floor, closed = best.point.built, at_sites, False
+            if best.settled and closed:
                 search.status = "optimal"
                 break
-            if search.lower > best.total + effort.gap * abs(best.total) + NO_COST:
-                search.trouble = "the cuts contradict each other: the solver is too inexact for this gap."
-                break
             earlier = search.history[-_PATIENCE:]
-            if len(earlier) == _PATIENCE and np.ptp(earlier, axis=0)[:2].max() < 1e-3 * effort.gap * abs(
-                best.total
+            if (
+                len(earlier) == _PATIENCE
+                and np.ptp(earlier, axis=0)[:2].max() < 1e-3 * effort.gap * abs(best.total)
+                and search.gap > effort.gap
             ):
                 search.trouble = "the bounds no longer move; ask for a wider gap."
                 break
-            if not best.settled and search.gap <= effort.gap * (_EARLY_SETTLING if len(settled) == 1 else 1):
+            early = len(settled) == 1 and search.gap <= effort.gap * _EARLY_SETTLING
+            if not best.settled and (closed or early):
                 best = trials.settled(best.point, [replace(one, held=one.realised) for one in best.outcomes])
                 settled.append(best)
+                floors.clear()
                 if len(settled) > _MOST_SETTLINGS:
                     search.trouble = "the loss deviations do not settle; ask for a wider gap."
                     bound(min(settled, key=lambda trial: trial.total))
@@ -154,11 +190,8 @@ def _search(
                 point = master.modest(best.point, lowest, best.total - effort.gap * abs(best.total))
                 search.best = best = trials.challenge(point, best, best.total)
                 continue
-            level, give_up = (
-                search.lower + share * (best.total - search.lower) for share in (_LEVEL, _GIVE_UP)
-            )
-            centre = investment.moved(best.point, lowest.built)
-            point = master.nearest(centre, lowest.built, level)
+            level, give_up = (floor + share * (best.total - floor) for share in (_LEVEL, _GIVE_UP))
+            point = master.nearest(investment.moved(best.point, built), built, level)
             search.best = best = trials.challenge(point, best, give_up)
     except SolveError as error:
         if search.best is None:
@@ -171,6 +204,19 @@ def _search(
     finally:
         bar.close()
         search.master_s, search.days_s = time.time() - started - trials.seconds, trials.seconds
+    if search.best and master.overshoot > effort.gap * abs(search.best.total) + NO_COST:
+        search.lower = -np.inf
+        search.status = "unproven" if search.status in FINISHED else search.status
+        search.trouble = _FALSE_CUT
+    elif (
+        search.best
+        and search.status == "optimal"
+        and search.best.drift > effort.gap * abs(search.best.total) + NO_COST
+    ):
+        search.status = "unproven"
+        search.trouble = (
+            f"the loss deviations did not settle, which may add {search.best.drift:,.0f} to the objective."
+        )
     return search
 
 

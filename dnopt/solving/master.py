@@ -13,6 +13,8 @@ from dnopt.solving.solve import solve
 _STRIDE, _FIRST_STRIDE = 2, 4
 #: A sum of money this small is a solver's noise, and nothing can be measured against it.
 NO_COST = 1e-6
+# The share of its terms by which a cut may miss, for the solver's last digits.
+_CUT_NOISE = 1e-5
 
 
 class Point(NamedTuple):
@@ -77,6 +79,22 @@ class _Cut(NamedTuple):
     held_slope: np.ndarray
 
 
+class _Seen(NamedTuple):
+    """A subproblem's values and slopes where it was solved. A point is the sizes and then the held data."""
+
+    points: np.ndarray
+    values: np.ndarray
+    slopes: np.ndarray
+
+    def overshoot(self) -> float:
+        """The most by which the last cut lies above an earlier value, or an earlier cut above the last."""
+        steps, rise = self.points - self.points[-1], self.values - self.values[-1]
+        terms = np.abs(self.values) + np.abs(self.slopes * self.points).sum(axis=1)
+        noise = _CUT_NOISE * (terms + terms[-1])
+        of_last, of_earlier = steps @ self.slopes[-1] - rise, rise - (steps * self.slopes).sum(axis=1)
+        return float((np.maximum(of_last, of_earlier) - noise).max())
+
+
 class Master:
     """Subproblem costs must not be negative, unless the investment is in whole units.
 
@@ -87,6 +105,8 @@ class Master:
     def __init__(self, investment: Investment, n_subproblems: int) -> None:
         self._investment, self._n = investment, n_subproblems
         self._cuts: list[_Cut] = []
+        self._seen: dict[int, _Seen] = {}
+        self._overshoots = np.zeros(n_subproblems)
         self._held: dict[tuple[float, ...], dict[int, np.ndarray]] = {}
         self._usual: Sequence[np.ndarray] = ()
         self._incumbent: tuple[float, ...] = ()
@@ -98,6 +118,22 @@ class Master:
         self._cuts.append(_Cut(subproblem, offset, outcome.slope, outcome.held_slope))
         if outcome.held.size and tuple(point.built) != self._incumbent:
             self._held.setdefault(tuple(point.built), {})[subproblem] = outcome.realised
+        new = (
+            [np.r_[point.sizes, outcome.held]],
+            [outcome.value],
+            [np.r_[outcome.slope, outcome.held_slope]],
+        )
+        earlier = self._seen.get(subproblem)
+        seen = _Seen(
+            *(map(np.concatenate, zip(earlier, new, strict=True)) if earlier else map(np.array, new))
+        )
+        self._seen[subproblem] = seen
+        self._overshoots[subproblem] = max(self._overshoots[subproblem], seen.overshoot())
+
+    @property
+    def overshoot(self) -> float:
+        """How far cuts were seen above the true costs, summed over the subproblems. True cuts never are."""
+        return float(self._overshoots.sum())
 
     def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], total: float) -> None:
         """The incumbent's sites keep the data with which its cost was found."""
@@ -154,6 +190,22 @@ class Master:
         return self._investment.closest(
             centre, [cuts, total <= level / self._unit, self._investment.built == built]
         )
+
+    def lowest_at(self, built: np.ndarray) -> float:
+        """A lower bound on the total cost with these sites."""
+        total, constraints = self._at(built)
+        return self._unit * solve(cp.Problem(cp.Minimize(total), constraints))
+
+    def cost_range(self, best: Point, level: float) -> tuple[float, float]:
+        """The least and the most that is invested at these sites, where the cuts allow `level` or less."""
+        (total, constraints), share = self._at(best.built), self._investment.cost / best.cost
+        constraints.append(total <= level / self._unit)
+        least, most = (solve(cp.Problem(goal(share), constraints)) for goal in (cp.Minimize, cp.Maximize))
+        return best.cost * least, best.cost * most
+
+    def _at(self, built: np.ndarray) -> tuple[cp.Expression, list[cp.Constraint]]:
+        total, cuts = self._model(self._offsets(tuple(built)))
+        return total, [*self._investment.constraints, cuts, self._investment.built == built]
 
     def _model(self, offsets: Any) -> tuple[cp.Expression, cp.Constraint]:
         subproblem, slope = self._slopes()

@@ -58,7 +58,7 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     plan = study.plan(**given.solve.model_dump(exclude={"max_unserved_share"}), progress=progress)
 
     planned = plan.apply(net)
-    withdrawn_mwh = sum(day.days * day._hours @ np.abs(day.p_mw).sum(axis=0) for day in scenarios)
+    withdrawn_mwh = sum(day.days * day.hours @ np.abs(day.p_mw).sum(axis=0) for day in scenarios)
     unserved_mvah = np.hypot(plan.energy.curtailed_mwh, plan.energy.curtailed_mvarh)
     return Outcome(
         plan,
