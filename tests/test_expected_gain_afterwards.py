@@ -1,6 +1,6 @@
 """What is found once the units are planned: curtailment, upgrades, the AC power flow, and the plan's file."""
 
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, is_dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -141,6 +141,8 @@ def assert_same(one, other):
         ours, theirs = getattr(one, name), getattr(other, name)
         if isinstance(ours, pd.DataFrame):
             pd.testing.assert_frame_equal(ours, theirs, check_exact=True)
+        elif is_dataclass(ours):
+            np.testing.assert_equal(asdict(ours), asdict(theirs))
         else:
             np.testing.assert_equal(ours, theirs)
 

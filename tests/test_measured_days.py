@@ -25,7 +25,9 @@ def with_generation():
 def test_the_expectation_is_the_mean_of_each_half_year_and_hour_with_growth():
     year = load_profiles()
     days = dnopt.MeasuredDays(with_generation(), year.load, year.pv, year.wind, segments=2)
-    mean = (year / year.max()).groupby([year.index.dayofyear > 183, year.index.hour]).mean()
+    mean = (
+        (year / year.resample("h").mean().max()).groupby([year.index.dayofyear > 183, year.index.hour]).mean()
+    )
     expected = days.expected(1.5, 2.0)
     assert len(days) == 366
     assert expected[2] == pytest.approx((1.5 * (0.2 + 0.05j) * mean.load - 2 * 0.5 * mean.pv).to_numpy())
@@ -101,7 +103,17 @@ def test_three_years_of_a_substation_with_their_gaps_give_the_means_of_pandas():
     load = pd.read_csv(path, index_col=0, parse_dates=True).iloc[:, 0]
     days = dnopt.MeasuredDays(three_cables(), load, segments=1)
     assert len(days) > 900
-    assert days.expected()[1].real == pytest.approx(0.2 * load.groupby(load.index.hour).mean() / load.max())
+    peak = load.resample("h").mean().max()
+    assert days.expected()[1].real == pytest.approx(0.2 * load.groupby(load.index.hour).mean() / peak)
+
+
+@pytest.mark.parametrize("minutes", [10, 30, 60, 120])
+def test_the_highest_hour_has_the_nominal_power_whatever_the_step(minutes):
+    times = pd.date_range("2023-01-01", "2023-01-03", freq=f"{minutes}min", inclusive="left")
+    load, pv, wind = (pd.Series(one, times) for one in np.random.default_rng(minutes).random((3, len(times))))
+    days = dnopt.MeasuredDays(with_generation(), load, pv, wind, segments=1)
+    assert days.load_mva.real.max(axis=(1, 2)) == pytest.approx([0, 0.2, 0.2, 0.1])
+    assert days.generation_mw.max(axis=(1, 2)) == pytest.approx([0, 0, 0.5, 2.0])
 
 
 @pytest.mark.parametrize(

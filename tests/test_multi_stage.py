@@ -104,7 +104,6 @@ def test_switches_lines_and_units_together_equal_brute_force():
     assert plan.apply(net, 1).lines.r_ohm[0] == (2.5 if best[1] else 5)
 
 
-@pytest.mark.filterwarnings("ignore:The search stalled")
 def test_without_the_whole_problem_the_bounds_are_true_and_more_freedom_never_costs_more(no_whole_problem):
     net, switching = feeder(4), {"lines": dnopt.LineChoices(switchable=range(4))}
     both = {"wind": WIND, "store": STORE}
@@ -142,7 +141,7 @@ def test_a_battery_does_not_burn_a_surplus_by_charging_and_discharging_at_once(m
     }
     one = study(assets, net, flat, constraints=lambda one: [units == 1 for units in one.units.values()])
     with warnings.catch_warnings(action="ignore", category=dnopt.ResultWarning):
-        plan = one.plan(approach="direct" if few else "operate", **EXACT)
+        plan = one.plan(approach="direct" if few else "operate", max_unserved_share=1, **EXACT)
     charging, discharging = np.sort(plan.asset_mw["store"][0])[::-1]
     assert 0.5 * charging == pytest.approx(-discharging / 0.5, abs=1e-5)
     assert plan.energy.unserved_mwh[0] > 100
@@ -182,8 +181,9 @@ def test_a_study_in_which_doing_nothing_is_infeasible_is_planned():
 
 
 def test_operating_a_plan_proves_nothing_of_the_others():
-    plan = study({"wind": WIND}).plan(approach="operate", **EXACT)
-    assert plan.units.empty and plan.gap == np.inf
+    with pytest.warns(dnopt.ResultWarning, match="not proven"):
+        plan = study({"wind": WIND}).plan(approach="operate", **EXACT)
+    assert plan.units.empty and (plan.status, plan.gap) == ("unproven", np.inf)
 
 
 def test_a_constraint_may_have_whole_numbers_of_its_own():
@@ -199,7 +199,7 @@ def test_a_transformer_is_bought_when_the_import_outgrows_its_limit():
     stages = replace(TWO, max_import_mw=2.2)
     plan = study({"more": dnopt.Transformer(cost=1e5, unit_mw=0.6)}, feeder(0), stages=stages).plan(**EXACT)
     assert plan.units.to_numpy().tolist() == [["more", 0, 2, 2]]
-    short = study({}, feeder(0), stages=stages).plan(**EXACT)
+    short = study({}, feeder(0), stages=stages).plan(max_unserved_share=0.1, **EXACT)
     assert list(short.energy.unserved_mwh) == pytest.approx([0, 365 * 8 * (1.0 + 0.04)], abs=1e-2)
 
 
@@ -232,7 +232,7 @@ def test_what_the_linear_model_hides_is_reported_and_tightening_mends_it(limits)
     one = study({}, net, segments=30)
     with pytest.warns(dnopt.ResultWarning, match="LIMITS BROKEN.*tighten=True"):
         loose = one.plan(**EXACT)
-    plan = one.plan(tighten=True, **EXACT)
+    plan = one.plan(tighten=True, max_unserved_share=0.1, **EXACT)
     peer = dnopt.to_pandapower(plan.apply(net, 1), plan.p_mw[0, :, 1], plan.q_mvar[0, :, 1])
     pp.runpp(peer, numba=False)
     slack = [
@@ -241,6 +241,7 @@ def test_what_the_linear_model_hides_is_reported_and_tightening_mends_it(limits)
     ]
     assert 0 <= min(slack) < 0.03
     assert plan.check.within_limits and plan.objective > loose.objective
+    assert (loose.status, plan.status, plan.lower_bound) == ("infeasible", "unproven", loose.objective)
     assert plan.vm_pu[0, :, 1] == pytest.approx(peer.res_bus.vm_pu, abs=1e-6)
 
 
@@ -265,6 +266,7 @@ def test_out_of_time_gives_the_start_and_says_so():
     assert plan.units.empty and plan.objective == pytest.approx(study({}).plan(**EXACT).objective)
 
 
+@pytest.mark.filterwarnings("ignore:Feasible, but not proven")
 def test_a_saved_plan_opens_whole_and_names_stay_text(tmp_path):
     net = feeder(last="=1+1")
     one = study({"<b>": replace(WIND, buses=["=1+1"])}, net, lines=dnopt.LineChoices(switchable=range(4)))
@@ -276,6 +278,7 @@ def test_a_saved_plan_opens_whole_and_names_stay_text(tmp_path):
     assert one.plan(start=loaded, approach="operate", **EXACT).objective == pytest.approx(plan.objective)
 
 
+@pytest.mark.filterwarnings("ignore:Feasible, but not proven")
 def test_a_plan_of_format_1_still_opens():
     plan = dnopt.StagePlan.load(Path(__file__).parent / "data" / "stage-plan-format-1.json")
     again = study({"wind": WIND}, stages=TWO).plan(start=plan, approach="operate", **EXACT)
@@ -301,6 +304,7 @@ def test_a_plan_of_format_1_still_opens():
             "whole days",
         ),
         (lambda: study({}).plan(start=study({"wind": WIND}).plan(**EXACT)), "does not offer"),
+        (lambda: study({}).plan(max_unserved_share=5), "write 0.01"),
         (lambda: study({}, formulation="dc").plan(tighten=True), "no voltages"),
     ],
 )

@@ -99,6 +99,11 @@ class StorageUnits:
         one_day = 1e3 * kept[:, None] * (since_empty[:, None] <= since_empty)
         return p_mw @ sparse.kron(sparse.eye_array(p_mw.shape[1] // n), one_day, format="csc")
 
+    def gained_kwh(self, p_mw: np.ndarray) -> np.ndarray:
+        """What the cells gain from this power at the grid, summed over its last axis of hours."""
+        kept = np.where(p_mw > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
+        return 1e3 * (kept * p_mw).sum(axis=-1)
+
     def slopes(self, prices: np.ndarray, ratio: np.ndarray, is_peak: np.ndarray) -> np.ndarray:
         """What a converter and a battery add to a cost, (2, bus), at prices of MW and Mvar (2, bus, hour).
 

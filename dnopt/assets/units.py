@@ -144,6 +144,11 @@ class Battery(Asset):
     def _unit_mva(self) -> float:
         return self.unit_mw
 
+    def gained_kwh(self, p_mw: np.ndarray, conditions: Conditions) -> np.ndarray:
+        """What the cells gain, (bus, day), from this power at the grid if it flows one way at a time."""
+        kept_mw = np.where(p_mw > 0, self.efficiency, 1 / self.efficiency) * p_mw
+        return 1e3 * conditions.step_h * kept_mw.reshape(len(p_mw), -1, conditions.n_steps).sum(axis=2)
+
     def operation(
         self, buses: Sequence[Hashable], units: Any, conditions: Conditions, charges: Any = None
     ) -> BatteryControl:

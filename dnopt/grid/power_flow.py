@@ -174,6 +174,11 @@ def power_flow(net: Network, p_mw: ArrayLike | None = None, q_mvar: ArrayLike | 
     return flow
 
 
+def supplied_mw(flow: PowerFlow) -> np.ndarray:
+    """What each source supplies, (bus, snapshot); zero at the other buses."""
+    return flow._series_current.real * flow._tree.is_source * flow._tree.base_mva
+
+
 def series_current(tree: Tree, s: np.ndarray, voltage: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         return tree.topology.downstream_sum(np.conj(s / voltage) + tree.y * voltage)

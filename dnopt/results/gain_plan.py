@@ -32,8 +32,8 @@ class GainPlan:
     segment, hour). `upgrades` has the year in which each is due; the horizon's length if it never is.
 
     Every measured hour of every year is run through the AC power flow, with storage for `check` and without
-    for `baseline_check`. `years` sums that up, and `days` has the loss gain as it would be if all days were
-    like each measured one, by the linear model and in AC.
+    for `baseline_check`, as far as the time limit allows. `years` sums that up, and `days` has the loss gain
+    as it would be if all days were like each measured one, by the linear model and in AC.
     """
 
     __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
@@ -134,11 +134,17 @@ class GainPlan:
         parts |= {f"Cost: {name}": value for name, value in self.costs.items()}
         return pd.Series(parts | {"Net gain": self.net_gain}).to_frame("Present value ($)")
 
+    def _curtailed(self) -> list[str]:
+        ours, base = self.years.curtailed_mwh.mean(), self.years.curtailed_mwh_without.mean()
+        text = f"Curtailed generation: {ours:,.1f} MWh a year, and {base:,.1f} in the base case."
+        return [f"{text} No load is shed."] if ours or base else []
+
     def _notes(self) -> list[str]:
         weights = ", ".join(f"{name} {weight:g}" for name, weight in self.weights.items())
         return [
             f"AC check: {self.check}.",
-            f"Without storage: {self.baseline_check}.",
+            f"Base case: {self.baseline_check}.",
+            *self._curtailed(),
             *self.notes,
             f"Objective of the search: {self.objective:,.0f}, with the weights {weights}. It is not money.",
         ]

@@ -2,7 +2,7 @@
 
 import html
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -24,6 +24,10 @@ UNIT_COLUMNS = ["asset", "bus", "stage", "units"]
 LINE_COLUMNS = ["line", "from_bus", "to_bus", "stage", "closed", "built"]
 
 
+def present_cost(costs: pd.DataFrame) -> float:
+    return float(costs.drop(columns=["stage", "spent"]).sum().sum())
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class StagePlan:
     """`units` has what stands in each stage, counted from 1. `lines` has the open, tie and built ones.
@@ -31,7 +35,10 @@ class StagePlan:
 
     `costs` has what each stage has `spent`, and the present value of each term without its weight; the last
     stage's includes all later years. `objective` is their weighted sum, and no plan's is below `lower_bound`.
-    `energy` is a year's in each stage.
+    `energy` is a year's in each stage: `unserved_mwh` is lost load, and `curtailed_mwh` is generation.
+
+    The base case builds and switches nothing. `baseline_check` has the limits that it breaks if it sheds and
+    curtails nothing; `baseline_costs` and `baseline_energy` are for holding them, and empty if not found.
 
     Arrays are (stage, bus, snapshot) or (stage, snapshot), and a snapshot stands for its `hours`. `p_mw` and
     `q_mvar` are the net withdrawals, and `asset_mw` what each asset withdraws in all. `vm_pu` and `loss_mw`
@@ -64,11 +71,14 @@ class StagePlan:
     model_vm_pu: Array
     loss_mw: Array
     model_loss_mw: Array
+    baseline_check: Check | None = field(default=None, kw_only=True)
+    baseline_costs: Table = field(default_factory=pd.DataFrame, kw_only=True)
+    baseline_energy: Table = field(default_factory=pd.DataFrame, kw_only=True)
 
     @property
     def total_cost(self) -> float:
         """The net present cost, without weights."""
-        return float(self.costs.drop(columns=["stage", "spent"]).sum().sum())
+        return present_cost(self.costs)
 
     def apply(self, net: Network, stage: int) -> Network:
         """A copy of the network with the switches and lines of a stage, but no units."""
@@ -85,11 +95,11 @@ class StagePlan:
         return stored.load(StagePlan, path, _FORMAT)
 
     def __repr__(self) -> str:
-        tables = [table.to_string(float_format="{:,.0f}".format) for table in self._tables()]
+        tables = [table.to_string(float_format="{:,.0f}".format) for table in self._shown()]
         return "\n\n".join([headline(self), *tables, *self._notes()])
 
     def _repr_html_(self) -> str:
-        tables = "".join(table.to_html(float_format="{:,.0f}".format) for table in self._tables())
+        tables = "".join(table.to_html(float_format="{:,.0f}".format) for table in self._shown())
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         return f"<div><p><b>{html.escape(headline(self))}</b></p>{tables}{notes}</div>"
 
@@ -113,5 +123,27 @@ class StagePlan:
         tables = [units.reindex(columns=costs.columns).fillna(0).rename_axis("Units")] if len(units) else []
         return [*tables, costs.assign(total=costs.sum(axis=1)).rename_axis("Present value")]
 
+    def _shown(self) -> list[pd.DataFrame]:
+        return self._tables() + [self._comparison()] * (not self.baseline_costs.empty)
+
+    def _comparison(self) -> pd.DataFrame:
+        """What is not known is NaN."""
+
+        def figures(costs: pd.DataFrame, energy: pd.DataFrame) -> dict[str, float]:
+            last = energy.iloc[-1] if len(energy) else pd.Series()
+            return {
+                "Net present cost": present_cost(costs) if len(costs) else np.nan,
+                "Cost of lost load within that": costs.unserved.sum().clip(0) if len(costs) else np.nan,
+                "Lost load, last stage (MWh a year)": last.get("unserved_mwh", np.nan),
+                "Curtailed generation, last stage (MWh a year)": last.get("curtailed_mwh", np.nan),
+                "Losses, last stage (MWh a year)": last.get("loss_mwh", np.nan),
+            }
+
+        base, ours = figures(self.baseline_costs, self.baseline_energy), figures(self.costs, self.energy)
+        return pd.DataFrame({"Base case": base, "With this plan": ours}, dtype=float)
+
     def _notes(self) -> list[str]:
-        return [f"Net present cost: {self.total_cost:,.0f}.", f"AC check: {self.check}.", *self.notes]
+        base = [f"Base case, with nothing shed or curtailed: {self.baseline_check}."] * bool(
+            self.baseline_check
+        )
+        return [f"Net present cost: {self.total_cost:,.0f}.", f"AC check: {self.check}.", *base, *self.notes]

@@ -20,9 +20,9 @@ HOURS = 24
 class MeasuredDays:
     """Hourly load and generation at every bus, on each day that all the series cover in full.
 
-    A Series is a shape for all buses: at its peak each has its `load_mw`, `pv_mw` or `wind_mw`. A DataFrame
-    has a column of MW for each bus. Loads keep their nominal power factor. The year is cut into `segments`
-    of equal length.
+    A Series is a shape for all buses: in its highest hour each has its `load_mw`, `pv_mw` or `wind_mw`. A
+    DataFrame has a column of MW for each bus. Loads keep their nominal power factor. The year is cut into
+    `segments` of equal length.
 
     `load_mva` (complex) and `generation_mw` are (bus, day, hour), and `firm_mva` (bus, 1) is any other,
     constant generation. `dates` and `segment` have one entry for each day.
@@ -137,7 +137,8 @@ def _by_bus(
     if not isinstance(given, pd.DataFrame):
         shapes = daily_shapes(given, name)
         require(peak_mw.any(), f"a {name} series is given, but no bus has {name}_mw to scale it by.")
-        return shapes.index, peak_mw[..., None] * averaged(shapes.to_numpy(), HOURS)
+        hourly = averaged(shapes.to_numpy(), HOURS)
+        return shapes.index, peak_mw[..., None] * (hourly / hourly.max())
 
     columns: list[Hashable] = list(given.columns)
     require(columns and given.columns.is_unique, f"the {name} table needs one column for each of its buses.")

@@ -1,182 +1,204 @@
-"""What the searched plans are worth in money, and the report on the best."""
+"""The report on the chosen units."""
 
 import hashlib
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dnopt.errors import listing
 from dnopt.planning.accounts import plain, provenance_of
-from dnopt.planning.expected_gain.operation import Schedule
-from dnopt.planning.expected_gain.replay import AcReplay, Replay
+from dnopt.planning.expected_gain.choice import BaseCase, Choice, Valued
+from dnopt.planning.expected_gain.replay import AcYear
 from dnopt.planning.expected_gain.setting import Setting
-from dnopt.planning.expected_gain.upgrades import Upgrade, years_due
-from dnopt.results.check import plain_id
+from dnopt.results.check import plain_id, with_balance_of, worst_of
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import STORAGE_COLUMNS
-from dnopt.results.verdict import Status
+from dnopt.results.verdict import Status, judged
 from dnopt.scenarios.measured_days import HOURS
-from dnopt.solving.benders import Search
+
+FOUND_AFTERWARDS = ("curtailment", "upgrades")
+# A loss of less is rounding.
+_LEAST_LOSS = 0.5
 
 
-class _Valued(NamedTuple):
-    weights: dict[str, float]
-    search: Search
-    objective: float
-    units: np.ndarray
-    schedule: Schedule
-    replay: Replay
-    upgrades: pd.DataFrame
-    gains: dict[str, float]
-    costs: dict[str, float]
+def gain_plan(
+    base: BaseCase, choice: Choice, status: Status, n_asked: int, forced_by: str, started: float
+) -> GainPlan:
+    """`forced_by` names the setting that rules out building nothing, if one does."""
+    setting, storage, best, years = base.setting, base.setting.storage, choice.best, choice.checked_years
+    weights, search, _ = best.searched
+    units, schedule = best.searched.units, best.searched.schedule
+    built = units[0] > 0
+    ac, without = ([replay.in_ac(year) for year in years] for replay in (best.replay, base.replay))
+    power = schedule.storage_mva[built].reshape(built.sum(), setting.days.n_segments, HOURS)
+    stored_kwh = storage.stored_kwh(schedule.storage_mva.real, setting.outlook.is_peak)[built]
+    energy_kwh = storage.unit_kwh * units[1, built, None]
+    soc = 1 - storage.depth_of_discharge + stored_kwh / np.where(energy_kwh, energy_kwh, np.nan)
+    # A converter alone has no capacity to measure its balance by.
+    check = with_balance_of(
+        worst_of(one.check for one in ac), storage.gained_kwh(power.real), energy_kwh.clip(storage.unit_kwh)
+    )
+    left_undone = list(_left_undone(setting, choice, n_asked))
+    if left_undone and status != "interrupted":
+        status = "time_limit"
+    elif choice.passed_over and status == "optimal":
+        status = "unproven"
+    notes = [
+        *_failures(years, ac, without),
+        *_harms(setting, choice, forced_by),
+        *_loss(base, best, forced_by),
+        *(
+            f"A search {'stalled' if one.status == 'stalled' else 'has no proof'}: {one.trouble}"
+            for one in (tried.searched.search for tried in choice.tried)
+            if one.trouble
+        ),
+        *left_undone,
+    ]
+    with_storage, base_case = (
+        pd.DataFrame([one.figures for one in side], pd.Index(years, name="year")) for side in (ac, without)
+    )
+    return GainPlan(
+        method="expected_gain",
+        status=judged(status, check),
+        storage=_storage_table(setting, units),
+        gains=best.gains,
+        costs=best.costs,
+        regularisers={name: value for name, value in schedule.values.items() if name not in best.gains},
+        weights=weights,
+        objective=best.searched.objective,
+        gap=search.gap,
+        notes=tuple(dict.fromkeys(notes)),
+        check=check,
+        baseline_check=worst_of(one.check for one in without),
+        inputs=_inputs(base),
+        upgrades=best.upgrades,
+        trials=pd.DataFrame([_trial_row(setting, one) for one in choice.tried]),
+        years=with_storage.join(base_case.add_suffix("_without")).reset_index(),
+        days=_days_table(base, choice),
+        p_mw=power.real,
+        q_mvar=power.imag,
+        soc=soc.reshape(power.shape),
+        seconds=time.time() - started,
+    )
 
-    @property
-    def net_gain(self) -> float:
-        """Eq. 35, less the costs."""
-        return sum(self.gains.values()) - sum(self.costs.values())
+
+def _failures(years: Sequence[int], ac: Sequence[AcYear], without: Sequence[AcYear]) -> Iterator[str]:
+    """Only a failure without storage is the input's fault."""
+    ours, anyway = (
+        [year for year, one in zip(years, side, strict=True) if np.isnan(one.more_loss_mw).any()]
+        for side in (ac, without)
+    )
+    if anyway:
+        yield (
+            f"The AC power flow of the base case fails in some hours, first in year {anyway[0]}: the network "
+            f"cannot carry that load{'' if anyway[0] else ', so check its units'}."
+        )
+    if own := [year for year in ours if year not in anyway]:
+        yield f"The schedule of the storage makes the AC power flow fail, first in year {own[0]}."
+    if ours or anyway:
+        yield "Where it fails, the AC loss gain takes the linear one."
 
 
-class Accounts:
-    """`money` names the gains that are money. What holds without storage is found once."""
-
-    def __init__(self, setting: Setting, money: Sequence[str], upgrades: Mapping[str, Upgrade]) -> None:
-        self._setting, self._money, self._upgrades = setting, money, upgrades
-        self._idle = np.zeros((len(setting.candidates), setting.days.n_segments * HOURS), dtype=complex)
-
-    def best_plan(
-        self,
-        searches: Sequence[tuple[dict[str, float], Search]],
-        n_asked: int,
-        status: Status,
-        started: float,
-    ) -> GainPlan:
-        tried = [self._valued(*one) for one in searches]
-        best, storage = max(tried, key=lambda one: one.net_gain), self._setting.storage
-        built = best.units[0] > 0
-        ac, without = best.replay.in_ac() if built.any() else self._baseline_ac, self._baseline_ac
-        power = best.schedule.storage_mva[built]
-        stored_kwh = storage.stored_kwh(best.schedule.storage_mva.real, self._setting.outlook.is_peak)[built]
-        energy_kwh = storage.unit_kwh * best.units[1, built, None]
-        soc = 1 - storage.depth_of_discharge + stored_kwh / np.where(energy_kwh, energy_kwh, np.nan)
-        notes = [f"A search stalled: {one.search.trouble}" for one in tried if one.search.trouble]
-        if len(tried) < n_asked:
-            notes.append(f"Only {len(tried)} of the {n_asked} combinations of weights were tried.")
-        if failed := np.isnan(ac.loss_mw[1] - without.loss_mw[1]).any(axis=1).nonzero()[0].tolist():
-            notes.append(
-                f"The AC power flow fails in some hours, first in year {failed[0]}: the network cannot carry "
-                f"that load{'' if failed[0] else ', so check its units'}. "
-                "The AC loss gain takes the linear one there."
-            )
-        shape = (built.sum(), self._setting.days.n_segments, HOURS)
-        return GainPlan(
-            method="expected_gain",
-            status=status,
-            storage=self._storage_table(best.units),
-            gains=best.gains,
-            costs=best.costs,
-            regularisers={
-                name: value for name, value in best.schedule.values.items() if name not in best.gains
-            },
-            weights=best.weights,
-            objective=best.objective,
-            gap=best.search.gap,
-            seconds=time.time() - started,
-            notes=tuple(dict.fromkeys(notes)),
-            check=ac.check,
-            baseline_check=without.check,
-            inputs=self._inputs(),
-            upgrades=best.upgrades,
-            trials=pd.DataFrame([self._trial_row(one) for one in tried]),
-            years=ac.years.join(without.years.add_suffix("_without")).rename_axis("year").reset_index(),
-            days=self._days_table(without.loss_mw - ac.loss_mw),
-            p_mw=power.real.reshape(shape),
-            q_mvar=power.imag.reshape(shape),
-            soc=soc.reshape(shape),
+def _harms(setting: Setting, choice: Choice, forced_by: str) -> Iterator[str]:
+    if choice.harm:
+        yield (
+            f"This storage leaves the feeder worse than it was: {choice.harm}. Its schedule holds no limits, "
+            f"and `{forced_by}` allowed nothing that was found to do no harm."
+        )
+    if choice.passed_over:
+        other, harm = choice.passed_over
+        storage = _storage_table(setting, other.searched.units)
+        yield (
+            f"A plan of {storage.power_kva.sum():,.0f} kVA at {listing('bus', storage.bus)}, with a net gain "
+            f"of ${other.net_gain:,.0f}, was passed over: {harm}. This is the best that was found to do no "
+            "harm. Other candidates or a lower max_units may give a better one."
         )
 
-    @cached_property
-    def _baseline(self) -> Replay:
-        return Replay(self._setting, self._idle)
 
-    @cached_property
-    def _baseline_ac(self) -> AcReplay:
-        return self._baseline.in_ac()
+def _loss(base: BaseCase, best: Valued, forced_by: str) -> Iterator[str]:
+    if best.net_gain > -_LEAST_LOSS:
+        return
+    causes = [f"`{forced_by}` rules out building nothing"] if forced_by else []
+    for name, weight in best.searched.weights.items():
+        if weight != (plain_weight := int(name in base.money)):
+            causes.append(f"weights[{name!r}] is {weight:g}, where {plain_weight} would plan for money alone")
+    causes += [
+        f"the search does not see that its schedule costs ${-best.gains[name]:,.0f} in {name}"
+        for name in FOUND_AFTERWARDS
+        if best.gains[name] < -_LEAST_LOSS
+    ]
+    yield f"This plan costs ${-best.net_gain:,.0f} more than building nothing: {'; '.join(causes)}."
 
-    @cached_property
-    def _due_without(self) -> np.ndarray:
-        return years_due(self._setting, self._upgrades, self._idle)
 
-    def _valued(self, weights: dict[str, float], search: Search) -> _Valued:
-        assert search.best
-        setting, outlook = self._setting, self._setting.outlook
-        units, schedule = search.best.point.sizes.reshape(2, -1), search.best.outcomes[0].detail
-        replay, due = self._baseline, self._due_without
-        if units.any():
-            replay = Replay(setting, schedule.storage_mva)
-            due = years_due(setting, self._upgrades, schedule.storage_mva)
-        cost = np.array([one.cost for one in self._upgrades.values()], dtype=float)
-        upgrades = {
-            "upgrade": list(self._upgrades),
-            "cost": cost,
-            "year_without": self._due_without,
-            "year": due,
-        }
-        deferred = cost * (outlook._factor**self._due_without - outlook._factor**due)
-        gains = {name: schedule.values[name] for name in self._money}
-        gains["curtailment"] = self._baseline.curtailed_worth - replay.curtailed_worth
-        gains["upgrades"] = float(deferred.sum())
-        costs = {name: float(value) for name, value in setting.costs(units).items()}
-        table = pd.DataFrame(upgrades | {"gain": deferred})
-        return _Valued(weights, search, 0.0 - search.best.total, units, schedule, replay, table, gains, costs)
-
-    def _storage_table(self, units: np.ndarray) -> pd.DataFrame:
-        storage = self._setting.storage
-        rows = [
-            (plain_id(bus), storage.unit_kva * converters, storage.unit_kwh * batteries)
-            for bus, converters, batteries in zip(self._setting.candidates, *units, strict=True)
-            if converters
-        ]
-        return pd.DataFrame(rows, columns=STORAGE_COLUMNS)
-
-    def _trial_row(self, one: _Valued) -> dict[str, Any]:
-        storage, search = self._storage_table(one.units), one.search
-        return {f"{name}_weight": weight for name, weight in one.weights.items()} | {
-            "sites": " ".join(map(str, storage.bus)),
-            "power_kva": float(storage.power_kva.sum()),
-            "energy_kwh": float(storage.energy_kwh.sum()),
-            "net_gain": one.net_gain,
-            "objective": one.objective,
-            "gap": search.gap if np.isfinite(search.gap) else np.nan,
-            "iterations": len(search.history),
-            "seconds": search.master_s + search.days_s,
-        }
-
-    def _days_table(self, saved_mw: np.ndarray) -> pd.DataFrame:
-        days = self._setting.days
-        saved_mw = np.where(np.isnan(saved_mw), saved_mw[0], saved_mw)
-        by_day = (self._baseline.worth * saved_mw).sum(axis=1).reshape(2, len(days), HOURS).sum(axis=2)
-        linear, ac = by_day * 365 / days._days_a_year
-        dates = days.dates.strftime("%Y-%m-%d")
-        return pd.DataFrame({"date": dates, "segment": days.segment, "loss_gain": linear, "ac_loss_gain": ac})
-
-    def _inputs(self) -> dict[str, Any]:
-        setting, days = self._setting, self._setting.days
-        digest = hashlib.sha256()
-        for values in (days.load_mva, days.generation_mw, days.firm_mva, days.segment):
-            digest.update(values.tobytes())
-        outlook = vars(setting.outlook) | {"peak_hours": sorted(setting.outlook.peak_hours)}
-        upgrades = {
-            name: vars(one) | {"lines": [plain_id(line) for line in one.lines]}
-            for name, one in self._upgrades.items()
-        }
-        return provenance_of(setting.net, setting.candidates, days_sha256=digest.hexdigest()) | plain(
-            {
-                "storage": asdict(setting.storage),
-                "outlook": {name: np.asarray(value).tolist() for name, value in outlook.items()},
-                "upgrades": upgrades,
-            }
+def _left_undone(setting: Setting, choice: Choice, n_asked: int) -> Iterator[str]:
+    horizon = setting.outlook.years
+    if len(choice.tried) < n_asked:
+        yield f"Only {len(choice.tried)} of the {n_asked} combinations of weights were tried."
+    if len(choice.checked_years) < horizon:
+        yield (
+            f"time_limit_s left time for the AC check of only {len(choice.checked_years)} of the {horizon} "
+            "years: those in `years`. In the others, the AC loss gain takes the linear one."
         )
+    if len(choice.valued_years) < horizon and any(one.searched.units.any() for one in choice.tried):
+        yield f"The curtailment gain is interpolated from {len(choice.valued_years)} of the {horizon} years."
+
+
+def _storage_table(setting: Setting, units: np.ndarray) -> pd.DataFrame:
+    storage = setting.storage
+    rows = [
+        (plain_id(bus), storage.unit_kva * converters, storage.unit_kwh * batteries)
+        for bus, converters, batteries in zip(setting.candidates, *units, strict=True)
+        if converters
+    ]
+    return pd.DataFrame(rows, columns=STORAGE_COLUMNS)
+
+
+def _trial_row(setting: Setting, one: Valued) -> dict[str, object]:
+    storage, search = _storage_table(setting, one.searched.units), one.searched.search
+    return {f"{name}_weight": weight for name, weight in one.searched.weights.items()} | {
+        "sites": " ".join(map(str, storage.bus)),
+        "power_kva": float(storage.power_kva.sum()),
+        "energy_kwh": float(storage.energy_kwh.sum()),
+        "net_gain": one.net_gain,
+        "objective": one.searched.objective,
+        "gap": search.gap if np.isfinite(search.gap) else np.nan,
+        "iterations": len(search.history),
+        "seconds": search.master_s + search.days_s,
+    }
+
+
+def _days_table(base: BaseCase, choice: Choice) -> pd.DataFrame:
+    setting, days, discount = base.setting, base.setting.days, base.setting.outlook.discount
+    ours, without = choice.best.replay, base.replay
+    saved_mw = np.zeros((2, len(setting.worth)))
+    if ours is not without:
+        saved_mw += discount.sum() * (without.mean_loss_mw() - ours.mean_loss_mw())
+        for year in choice.checked_years:
+            more_mw = without.in_ac(year).more_loss_mw - ours.in_ac(year).more_loss_mw
+            saved_mw[1] += discount[year] * np.nan_to_num(more_mw)
+    linear, ac = (setting.worth * saved_mw).reshape(2, len(days), HOURS).sum(axis=2) * 365 / days._days_a_year
+    dates = days.dates.strftime("%Y-%m-%d")
+    return pd.DataFrame({"date": dates, "segment": days.segment, "loss_gain": linear, "ac_loss_gain": ac})
+
+
+def _inputs(base: BaseCase) -> dict[str, Any]:
+    setting, days = base.setting, base.setting.days
+    digest = hashlib.sha256()
+    for values in (days.load_mva, days.generation_mw, days.firm_mva, days.segment):
+        digest.update(values.tobytes())
+    outlook = vars(setting.outlook) | {"peak_hours": sorted(setting.outlook.peak_hours)}
+    upgrades = {
+        name: vars(one) | {"lines": [plain_id(line) for line in one.lines]}
+        for name, one in base.upgrades.items()
+    }
+    return provenance_of(setting.net, setting.candidates, days_sha256=digest.hexdigest()) | plain(
+        {
+            "storage": asdict(setting.storage),
+            "outlook": {name: np.asarray(value).tolist() for name, value in outlook.items()},
+            "upgrades": upgrades,
+        }
+    )

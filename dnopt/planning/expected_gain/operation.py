@@ -155,4 +155,8 @@ def _checked(name: str, gain: cp.Expression) -> cp.Expression:
         f"the gain {name!r} must return one CVXPY number: sum it with cp.sum.",
     )
     require(gain.is_concave(), f"the gain {name!r} is not concave by CVXPY's rules.")
+    require(
+        not cp.Problem(cp.Maximize(gain)).is_mixed_integer(),
+        f"the gain {name!r} has whole-number variables, which leave no duals to make a plan's cuts from.",
+    )
     return cp.sum(gain)

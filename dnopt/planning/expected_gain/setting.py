@@ -12,7 +12,7 @@ from dnopt.grid.linear_flow import LinearFlow
 from dnopt.grid.network import Network
 from dnopt.grid.tree import Tree, per_unit
 from dnopt.planning.expected_gain.outlook import Outlook
-from dnopt.scenarios.measured_days import MeasuredDays
+from dnopt.scenarios.measured_days import HOURS, MeasuredDays
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,16 @@ class Setting:
     @cached_property
     def rows(self) -> np.ndarray:
         return self.net.buses.index.get_indexer(self.candidates)
+
+    @cached_property
+    def hours(self) -> np.ndarray:
+        """Those of a year that each measured hour stands for."""
+        return np.repeat(self.days._days_a_year, HOURS)
+
+    @cached_property
+    def worth(self) -> np.ndarray:
+        """Of an MW in each measured hour, in one year."""
+        return self.hours * self.outlook._price_per_mwh(self.days.n_segments)[self.days._slots]
 
     def linear(self, s_mva: np.ndarray) -> LinearFlow:
         return LinearFlow(self.tree, s_mva / self.tree.base_mva)

@@ -1,7 +1,6 @@
 """The mixed-integer plan, and the search over its weights."""
 
 import time
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
 from itertools import product
@@ -14,9 +13,10 @@ import pandas as pd
 from tqdm import tqdm
 
 from dnopt.assets.storage_units import StorageUnits, UnitSizing
-from dnopt.errors import InputError, ResultWarning, listing, require, require_number
+from dnopt.errors import InputError, listing, require, require_number
 from dnopt.grid.network import Network, checked, sealed
-from dnopt.planning.expected_gain.accounts import Accounts
+from dnopt.planning.expected_gain.accounts import FOUND_AFTERWARDS, gain_plan
+from dnopt.planning.expected_gain.choice import BaseCase, Choice, Searched
 from dnopt.planning.expected_gain.gains import MONEY, REGULARISERS
 from dnopt.planning.expected_gain.operation import BestSchedule, Gain
 from dnopt.planning.expected_gain.outlook import Outlook
@@ -24,19 +24,20 @@ from dnopt.planning.expected_gain.setting import Setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
 from dnopt.planning.investment import checked_candidates, smallest
 from dnopt.results.gain_plan import GainPlan
-from dnopt.results.verdict import Status, headline
+from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.solving.benders import Effort, Search, Trial, benders
 from dnopt.solving.cache import cached
-from dnopt.solving.master import Investment, Point
+from dnopt.solving.master import Investment, Outcome, Point
 from dnopt.solving.parallel import Workers, WorkersLike
-from dnopt.solving.solve import installed, listed
+from dnopt.solving.solve import listed, with_duals
 
-# The solver's own accuracy.
 # With fewer combinations of weights, starting workers takes longer than they save.
 _WORTH_WORKERS = 6
+# The solver's own accuracy.
 _LEAST_GAP = 1e-6
-_FOUND_AFTERWARDS = ("curtailment", "upgrades")
+# Of the ways in which several searches end, the last here stands for all.
+_ENDINGS: list[Status] = ["optimal", "unproven", "stalled", "infeasible", "time_limit", "interrupted"]
 
 
 class ExpectedGain:
@@ -74,7 +75,7 @@ class ExpectedGain:
                 and all(isinstance(key, str) and callable(build) for key, build in builders.items()),
                 f"{name} must map names to functions of the operation, like dnopt.gains.MONEY.",
             )
-        names = [*gains, *regularisers, *_FOUND_AFTERWARDS]
+        names = [*gains, *regularisers, *FOUND_AFTERWARDS]
         if twice := sorted({repr(name) for name in names if names.count(name) > 1}):
             raise InputError(f"another gain has the {listing('name', twice)} already.")
         require(callable(constraints), "constraints must be a function: constraints=lambda sizing: [...].")
@@ -84,7 +85,7 @@ class ExpectedGain:
         self._setting = Setting(net, days, checked_candidates(net, candidates), storage, outlook)
         self._gains, self._constraints = {**gains, **regularisers}, constraints
         self._weights = dict.fromkeys(gains, 1.0) | dict.fromkeys(regularisers, 0.0)
-        self._accounts = Accounts(self._setting, list(gains), checked_upgrades(upgrades, net))
+        self._base = BaseCase(self._setting, list(gains), checked_upgrades(upgrades, net))
 
     @cached
     def plan(
@@ -102,61 +103,66 @@ class ExpectedGain:
 
         `weights` names gains, whose weight is otherwise 1, and regularisers, otherwise 0. Where it gives
         lists, every combination is planned, and the plan with the highest net gain is returned. `units` fixes
-        the (kVA, kWh) at each bus. A `gap` of 0 proves the optimum. `time_limit_s` is for all the searches;
-        the AC power flows come after it. `workers`, as in `dnopt.sweep`, share out the combinations.
+        the (kVA, kWh) at each bus; otherwise storage that leaves a limit worse is passed over. A `gap` of 0
+        proves the optimum. `time_limit_s` is for the whole call, which may then check only some years in AC.
+        `workers`, as in `dnopt.sweep`, share out the combinations.
         """
-        started, solver = time.time(), installed(solver)
+        started, solver = time.time(), with_duals(solver)
         require_number("gap", gap)
         grid, start = self._combinations(weights), smallest(self._investment(units))
         crew = Workers.of(workers, worth_it=len(grid) >= _WORTH_WORKERS)
         effort = Effort.of(max(gap, _LEAST_GAP), time_limit_s, Workers(), progress and crew.count == 1)
+        deadline = effort.deadline
+        effort = effort._replace(deadline=self._base.search_deadline(deadline, len(grid)))
         labels = [f"Weights {at + 1} of {len(grid)}" if len(grid) > 1 else "Units" for at in range(len(grid))]
         jobs = [
             partial(self._search, one, units and dict(units), start, effort, solver, label)
             for one, label in zip(grid, labels, strict=True)
         ]
-        trials: list[tuple[dict[str, float], Search]] = []
+        trials: list[Searched] = []
         status: Status = "optimal"
         bar = tqdm(total=len(grid), desc="Weights", disable=not progress or effort.progress)
         try:
             with bar, crew.holding([self]):
-                for search, one in zip(crew.each(jobs), grid, strict=True):
+                for one in crew.each(jobs):
                     bar.update()
-                    trials += [(one, search)] if search.best else []
-                    status = status if search.status == "optimal" else search.status
-                    if status == "interrupted" or (status == "time_limit" and not search.best):
+                    trials += [one] if one.search.best else []
+                    status = max(status, one.search.status, key=_ENDINGS.index)
+                    if status == "interrupted" or (status == "time_limit" and not one.search.best):
                         break
         except KeyboardInterrupt:
             status = "interrupted"
         if not trials:
             operation = BestSchedule(self._setting, self._gains, grid[0], solver)
-            trials.append(
-                (grid[0], Search(status, best=Trial(start, [operation(start)], True), lower=-np.inf))
-            )
-        plan = self._accounts.best_plan(trials, len(grid), status, started)
-        if plan.status != "optimal":
-            warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
-        if not plan.check.within_limits:
-            also = "" if plan.baseline_check.within_limits else " Limits are broken without storage too."
-            warnings.warn(
-                f"the AC power flow does not confirm this plan: {plan.check}.{also}",
-                ResultWarning,
-                stacklevel=2,
-            )
+            least = Search(status, best=Trial(start, [operation(start)], True), lower=-np.inf)
+            trials.append(Searched(grid[0], least))
+        forced_by = "" if not start.sizes.any() else "constraints" if units is None else "units"
+        plan = gain_plan(
+            self._base, Choice(self._base, trials, deadline), status, len(grid), forced_by, started
+        )
+        anyway = "" if plan.baseline_check.within_limits else "Limits are broken without storage too."
+        warn_of(plan, remedy=anyway)
         return plan
 
     def _search(
         self,
-        weights: Mapping[str, float],
+        weights: dict[str, float],
         units: Mapping[Hashable, tuple[float, float]] | None,
         start: Point,
         effort: Effort,
         solver: str | None,
         label: str,
-    ) -> Search:
+    ) -> Searched:
         """With an investment of its own: CVXPY's variables cannot move between processes."""
-        operation = BestSchedule(self._setting, self._gains, weights, solver)
-        return benders(self._investment(units), [operation], start, effort, label, lower=-np.inf)
+        operation, tried = BestSchedule(self._setting, self._gains, weights, solver), list[Trial]()
+
+        def remembered(point: Point, guess: Outcome | None, settle: bool) -> Outcome:
+            tried.append(Trial(point, [operation(point)], True))
+            return tried[-1].outcomes[0]
+
+        search = benders(self._investment(units), [remembered], start, effort, label, lower=-np.inf)
+        ranked = sorted((one for one in tried if one.total <= tried[0].total), key=lambda one: one.total)
+        return Searched(weights, search, ranked[1:])
 
     def _combinations(self, weights: Mapping[str, Any]) -> list[dict[str, float]]:
         require(isinstance(weights, Mapping), 'weights must map names to numbers: weights={"peak": 1000}.')

@@ -1,8 +1,9 @@
 """From a search's best design to a plan, and back."""
 
 import hashlib
-from collections.abc import Sequence
-from dataclasses import fields
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,21 +11,19 @@ import pandas as pd
 
 from dnopt.assets.units import Battery
 from dnopt.errors import require
-from dnopt.formulations._grid import Claim
-from dnopt.grid.power_flow import PowerFlow
-from dnopt.grid.tree import per_unit
 from dnopt.planning.accounts import provenance_of
 from dnopt.planning.multi_stage.decisions import Design, Offer
-from dnopt.planning.multi_stage.operation import Block
-from dnopt.planning.multi_stage.search import StageSearch
+from dnopt.planning.multi_stage.in_ac import Checked, beyond_exchange_limits
+from dnopt.planning.multi_stage.operation import Block, Operated
+from dnopt.planning.multi_stage.rounds import Rounds
 from dnopt.planning.multi_stage.stages import RUNNING
-from dnopt.results.check import ac_check, plain_id, worst_of
+from dnopt.results.check import plain_id
 from dnopt.results.plan import STORAGE_COLUMNS
-from dnopt.results.stage_plan import LINE_COLUMNS, UNIT_COLUMNS, StagePlan
-from dnopt.results.verdict import Status
+from dnopt.results.stage_plan import LINE_COLUMNS, UNIT_COLUMNS, StagePlan, present_cost
+from dnopt.results.verdict import gives_up_too_much, judged
 
-# Of all that is withdrawn and generated.
-_EXPORT_TOLERANCE = 0.02
+# The accuracy of a coarse solve.
+_SAME_COST = 1e-5
 
 
 def unit_table(offer: Offer, units: np.ndarray) -> pd.DataFrame:
@@ -56,77 +55,115 @@ def design_of(offer: Offer, plan: StagePlan) -> Design:
     return Design(units, np.array(closed), np.array(built))
 
 
-def stage_plan(blocks: Sequence[Block], search: StageSearch, status: Status, seconds: float) -> StagePlan:
-    offer, (design, total, operated) = blocks[0].offer, search.best
-    stages, arrays, checks, running = offer.stages, [], [], []
-    for stage, years in enumerate(stages._years):
-        ours = [one for block, one in zip(blocks, operated, strict=True) if block.stage == stage]
-        s = np.hstack([one.s_mva for one in ours])
-        flow = PowerFlow(*per_unit(offer.network(design, stage), s.real, s.imag))
-        claim = Claim(*(np.hstack(parts) for parts in zip(*(one.claim for one in ours), strict=True)))
-        checks.append(ac_check(flow, claim))
-        running.append({term: years * sum(one.costs[term] for one in ours) for term in RUNNING})
-        by_asset = {name: np.hstack([one.by_asset[name] for one in ours]) for name in offer.assets}
-        arrays.append(
-            {
-                "p_mw": s.real,
-                "q_mvar": s.imag,
-                "unserved_mw": np.abs(np.hstack([one.unserved_mva.real for one in ours])),
-                "vm_pu": flow.vm_pu,
-                "model_vm_pu": np.sqrt(claim.v) * flow._tree.no_load_pu,
-                "loss_mw": flow.loss_mw,
-                "model_loss_mw": claim.loss_mw,
-            }
-            | {("asset", name): values.real.sum(axis=0) for name, values in by_asset.items()}
+def stage_plan(rounds: Rounds, max_unserved_share: float, started: float) -> StagePlan:
+    checked, base = rounds.plan, rounds.base
+    offer, (design, total, _, _) = checked.blocks[0].offer, checked.best
+    costs, energy, beyond = _costs(checked), _energy(checked), list(beyond_exchange_limits(checked))
+    share = energy.unserved_mwh.sum() / energy.load_mwh.sum()
+    check_with_exchange = checked.check
+    if not all(one.tolerated for one in beyond):
+        check_with_exchange = replace(checked.check, within_limits=False)
+    notes = [*rounds.notes, *(one.words for one in beyond)]
+    if gives_up_too_much(share, max_unserved_share):
+        notes.append(
+            f"Lost load is {share:.2%} of the demand, above max_unserved_share = {max_unserved_share:g}. "
+            "Offer more units or lines, or raise unserved_per_mwh or its weight."
         )
-    stacked: dict[Any, np.ndarray] = {name: np.array([one[name] for one in arrays]) for name in arrays[0]}
-    asset_mw = {name: stacked.pop(("asset", name)) for name in offer.assets}
-    hours = np.concatenate([block.conditions.hours for block in blocks if not block.stage])
+    if base:
+        notes += _dearer_than_nothing(rounds, present_cost(costs), present_cost(_costs(base)))
+    units = unit_table(offer, design.units).astype({"units": int})
+    s_mva = _stacked(checked, lambda one: one.s_mva)
+    return StagePlan(
+        method="multi_stage",
+        status=judged(rounds.status, check_with_exchange, share, max_unserved_share),
+        storage=_storage_table(offer, units[(units.stage == len(offer.stages)) & (units.units > 0)]),
+        units=units[units.units > 0].reset_index(drop=True),
+        lines=_line_table(offer, design),
+        costs=costs,
+        energy=energy,
+        objective=total,
+        lower_bound=min(rounds.search.lower, total),
+        gap=rounds.gap,
+        notes=tuple(notes),
+        check=checked.check,
+        inputs=_inputs(checked.blocks),
+        history=pd.DataFrame(rounds.search.history, columns=["step", "seconds", "lower", "upper"]).replace(
+            -np.inf, np.nan
+        ),
+        hours=_hours(checked.blocks),
+        asset_mw={name: _asset_mw(checked, name) for name in offer.assets},
+        p_mw=s_mva.real,
+        q_mvar=s_mva.imag,
+        unserved_mw=_unserved_mw(checked),
+        vm_pu=np.array([flow.vm_pu for flow in checked.flows]),
+        model_vm_pu=checked.model_vm_pu,
+        loss_mw=np.array([flow.loss_mw for flow in checked.flows]),
+        model_loss_mw=_stacked(checked, lambda one: one.claim.loss_mw),
+        baseline_check=rounds.base_check,
+        baseline_costs=_costs(base) if base else pd.DataFrame(),
+        baseline_energy=_energy(base) if base else pd.DataFrame(),
+        seconds=time.time() - started,
+    )
+
+
+def _dearer_than_nothing(rounds: Rounds, cost: float, base_cost: float) -> list[str]:
+    if cost - base_cost <= _SAME_COST * abs(base_cost):
+        return []
+    causes = [
+        f"Stages.weights[{term!r}] is {weight:g}, where 1 would plan for money alone"
+        for term, weight in rounds.plan.blocks[0].offer.stages.weights.items()
+        if weight != 1
+    ]
+    causes += [f"`{rounds.forced_by}` rules out building nothing"] * bool(rounds.forced_by)
+    causes += ["it holds narrower limits than the base case, for the AC power flow"] * rounds.narrowed
+    because = f": {'; '.join(causes)}" if causes else ""
+    return [f"This plan costs {cost - base_cost:,.0f} more than building nothing{because}."]
+
+
+def _costs(checked: Checked) -> pd.DataFrame:
+    offer, design = checked.blocks[0].offer, checked.best.design
+    running = {
+        term: offer.stages._years * [sum(one.costs[term] for one in ours) for ours in checked.by_stage()]
+        for term in RUNNING
+    }
+    stage = np.arange(1, len(offer.stages) + 1)
+    return pd.DataFrame({"stage": stage, **offer.costs(design.units, design.built), **running})
+
+
+def _energy(checked: Checked) -> pd.DataFrame:
+    blocks, hours = checked.blocks, _hours(checked.blocks)
     load_mwh = np.bincount(
         [one.stage for one in blocks],
         [one.load_mva.real.sum(axis=0) @ one.conditions.hours for one in blocks],
     )
-    energy = {
-        "stage": np.arange(1, len(stages) + 1),
-        "load_mwh": load_mwh,
-        "unserved_mwh": stacked["unserved_mw"].sum(axis=1) @ hours,
-        "import_mwh": (stacked["p_mw"].sum(axis=1) + stacked["loss_mw"]) @ hours,
-        "loss_mwh": stacked["loss_mw"] @ hours,
-        "model_loss_mwh": stacked["model_loss_mw"] @ hours,
-    }
-    costs = offer.costs(design.units, design.built)
-    units = unit_table(offer, design.units).astype({"units": int})
-    return StagePlan(
-        method="multi_stage",
-        status=status,
-        storage=_storage_table(offer, units[(units.stage == len(stages)) & (units.units > 0)]),
-        units=units[units.units > 0].reset_index(drop=True),
-        lines=_line_table(offer, design),
-        costs=pd.DataFrame({"stage": energy["stage"], **costs}).join(pd.DataFrame(running)),
-        energy=pd.DataFrame(energy),
-        objective=total,
-        lower_bound=min(search.lower, total),
-        gap=search.gap,
-        seconds=seconds,
-        notes=tuple(search.notes),
-        check=worst_of(checks),
-        inputs=_inputs(blocks),
-        history=pd.DataFrame(search.history, columns=["step", "seconds", "lower", "upper"]).replace(
-            -np.inf, np.nan
-        ),
-        hours=hours,
-        asset_mw=asset_mw,
-        **stacked,
+    return pd.DataFrame(
+        {
+            "stage": np.arange(1, len(load_mwh) + 1),
+            "load_mwh": load_mwh,
+            "unserved_mwh": _unserved_mw(checked).sum(axis=1) @ hours,
+            "curtailed_mwh": _stacked(checked, lambda one: one.curtailed_mw) @ hours,
+            "import_mwh": [flow.import_mw @ hours for flow in checked.flows],
+            "loss_mwh": [flow.loss_mw @ hours for flow in checked.flows],
+            "model_loss_mwh": _stacked(checked, lambda one: one.claim.loss_mw) @ hours,
+        }
     )
 
 
-def beyond_exchange_limits(plan: StagePlan, offer: Offer) -> str:
-    """A warning if the AC power flow exports clearly too much, which the model's losses hid."""
-    most, import_mw = offer.stages.max_export_mw, plan.p_mw.sum(axis=1) + plan.loss_mw
-    allowed = np.inf if most is None else most * len(offer.net.sources)
-    if not -import_mw.min() > allowed + _EXPORT_TOLERANCE * np.abs(plan.p_mw).sum(axis=1).max():
-        return ""
-    return f"in AC this plan exports up to {-import_mw.min():.3g} MW, above the limit of {allowed:g} MW."
+def _stacked(checked: Checked, values: Callable[[Operated], np.ndarray]) -> np.ndarray:
+    """(stage, ..., snapshot)."""
+    return np.array([np.hstack([values(one) for one in ours]) for ours in checked.by_stage()])
+
+
+def _asset_mw(checked: Checked, name: str) -> np.ndarray:
+    return _stacked(checked, lambda one: one.by_asset[name].real.sum(axis=0))
+
+
+def _unserved_mw(checked: Checked) -> np.ndarray:
+    return _stacked(checked, lambda one: np.abs(one.unserved_mva.real))
+
+
+def _hours(blocks: Sequence[Block]) -> np.ndarray:
+    return np.concatenate([block.conditions.hours for block in blocks if not block.stage])
 
 
 def _storage_table(offer: Offer, units: pd.DataFrame) -> pd.DataFrame:

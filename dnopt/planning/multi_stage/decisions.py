@@ -96,6 +96,11 @@ class Offer:
             [getattr(self.assets[key], name) for key, buses in self.buses.items() for _ in buses], dtype=float
         )
 
+    def nothing(self) -> Design:
+        """The base case: nothing is built, and no line is switched."""
+        closed = np.tile(self.was_closed, (len(self.stages), 1))
+        return Design(np.zeros((len(self.stages), self.n_slots)), closed, np.zeros_like(closed))
+
     def network(self, design: Design, stage: int) -> Network:
         return switched(self.net, design.closed[stage], design.built[stage] & self.was_closed)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from dnopt.assets.units import Battery, BatteryControl, Transformer, UnitControl
+from dnopt.assets.units import Battery, BatteryControl, Generator, Transformer, UnitControl
 from dnopt.formulations._control import Circuits, Control, Withdrawals, selection
 from dnopt.formulations._grid import Claim
 from dnopt.formulations._linear_ac import LinearAc
@@ -36,12 +36,16 @@ class Physics(NamedTuple):
 
 
 class Operated(NamedTuple):
-    """`costs` are a year's. Arrays are (bus, snapshot); `by_asset` has each one's complex withdrawal."""
+    """`costs` are a year's. Arrays are (bus, snapshot); `by_asset` has each one's complex withdrawal.
+
+    `curtailed_mw` (snapshot,) is what old and new generators could have given besides, by their profiles.
+    """
 
     value: float
     costs: dict[str, float]
     s_mva: np.ndarray
     unserved_mva: np.ndarray
+    curtailed_mw: np.ndarray
     by_asset: dict[str, np.ndarray]
     claim: Claim
 
@@ -83,7 +87,7 @@ class Block:
     def operated(self, design: Design) -> Operated:
         units, charges = design.units[self.stage], dict[str, Any]()
         while True:
-            model = BlockModel(self, units, self._circuits(design), units > 0, charges=charges)
+            model = BlockModel(self, units, self.circuits(design), units > 0, charges=charges)
             waste = model.grid.loss_mw + sum(cp.sum(one.p_mw, axis=0) for one in model.batteries.values())
             tie_break = (
                 _TIE_BREAK * self.price * self.offer.stages._years[self.stage] * self.conditions.hours @ waste
@@ -94,7 +98,7 @@ class Block:
             )
             modes = {name: one.modes() for name, one in model.batteries.items() if name not in charges}
             if all(mode is None for mode in modes.values()):
-                return model.operated()
+                return model.operated(units)
             for name, mode in modes.items():
                 if mode is not None:
                     few = mode.size <= _MOST_BOOLEANS and self.s_mva.size <= 3 * _MOST_BOOLEANS
@@ -103,7 +107,7 @@ class Block:
     def priced(self, design: Design) -> Priced:
         wanted = design.units[self.stage]
         units = cp.Variable(len(wanted)) if len(wanted) else wanted
-        model = BlockModel(self, units, self._circuits(design))
+        model = BlockModel(self, units, self.circuits(design))
         ties = [units == np.maximum(wanted, _TRACE)] if len(wanted) else []
         value = solve(
             cp.Problem(cp.Minimize(model.cost / self.money), [*model.constraints, *ties]), accuracy="fair"
@@ -112,7 +116,7 @@ class Block:
         value -= slope @ np.maximum(_TRACE - wanted, 0)
         return Priced(self.money * value, self.money * slope, self.money * model.grid.rents())
 
-    def _circuits(self, design: Design) -> Circuits:
+    def circuits(self, design: Design) -> Circuits:
         closed = design.closed[self.stage]
         return Circuits.given(closed, closed & design.built[self.stage] & self.offer.was_closed)
 
@@ -206,7 +210,7 @@ class BlockModel:
             stages._weight(term) * self._costs[term] for term in RUNNING
         )
 
-    def operated(self) -> Operated:
+    def operated(self, units: np.ndarray) -> Operated:
         s, buses = self._block.s_mva, self._block.offer.net.buses.index
 
         def withdrawn(control: Control | None) -> np.ndarray:
@@ -222,7 +226,15 @@ class BlockModel:
             {term: float(cost.value) for term, cost in self._costs.items()},
         )
         total = s - unserved + withdrawn(self._spilled) + sum(by_asset.values())
-        return Operated(float(self.cost.value), costs, total, unserved, by_asset, self.grid._claim())
+        curtailed_mw, offer = withdrawn(self._spilled).real.sum(axis=0), self._block.offer
+        for name, asset in offer.assets.items():
+            if isinstance(asset, Generator) and asset.profile is not None:
+                available = (
+                    units[offer.slots[name]].sum() * asset.unit_mw * self._block.conditions[asset.profile]
+                )
+                curtailed_mw += available + by_asset[name].real.sum(axis=0)
+        value, claim = float(self.cost.value), self.grid._claim()
+        return Operated(value, costs, total, unserved, curtailed_mw.clip(0), by_asset, claim)
 
 
 def _given_up(net: Network, s_mva: np.ndarray) -> Control:

@@ -1,9 +1,10 @@
 """Relax, round and improve; then, if the problem is small, prove."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from tqdm import tqdm
@@ -16,19 +17,42 @@ from dnopt.planning.multi_stage.operation import Block, Operated, Priced
 from dnopt.planning.multi_stage.whole import Bound, direct, pooled, relaxed
 from dnopt.results.verdict import Status
 from dnopt.solving.benders import Effort
-from dnopt.solving.parallel import OutOfTime
+from dnopt.solving.parallel import OutOfTime, Workers
 
 # Lines × snapshots up to which HiGHS gets the whole mixed-integer problem.
 _SMALL = 1500
 _PATIENCE, _BOLDER, _LEAST_CAUTION, _MOST_ROUNDS = 5, 3, 0.05, 6
 # A gain below this share of the gap that is asked for does not prolong the search.
 _NOTICEABLE = 0.02
+# Time is kept to run so many designs after the search, which narrowing the limits takes.
+_SPARE_RUNS = 3
 
 
 class Incumbent(NamedTuple):
     design: Design
     total: float
     operated: list[Operated]
+    seconds: float
+
+
+def operated(blocks: Sequence[Block], design: Design, workers: Workers, deadline: float) -> Incumbent:
+    started = time.time()
+    days = list(workers.each([partial(block.operated, design) for block in blocks], deadline))
+    total = blocks[0].offer.weighted_cost(design.units, design.built) + sum(one.value for one in days)
+    return Incumbent(design, float(total), days, time.time() - started)
+
+
+def gap_of(total: float, lower: float) -> float:
+    return max(total - lower, 0) / (abs(total) or 1.0) if np.isfinite(total) else np.inf
+
+
+@contextmanager
+def _unless_infeasible() -> Iterator[None]:
+    try:
+        yield
+    except SolveError as error:
+        if error.status != "infeasible":
+            raise
 
 
 class _Proven(Exception):
@@ -36,35 +60,40 @@ class _Proven(Exception):
 
 
 class StageSearch:
-    """`best` has always been operated in full, and `lower` is always a true bound."""
+    """`best` has always been operated in full, and `lower` is always a true bound.
 
-    def __init__(self, blocks: Sequence[Block], effort: Effort, relaxation: Callable[[float], Bound]) -> None:
-        self._blocks, self._offer, self._effort, self._relaxation = (
-            blocks,
-            blocks[0].offer,
-            effort,
-            relaxation,
-        )
-        self._started, self._tried = time.time(), set[bytes]()
+    `tried` has every design that was operated, by its key. It begins with those that are `known`.
+    """
+
+    def __init__(
+        self,
+        blocks: Sequence[Block],
+        effort: Effort,
+        relaxation: Callable[[float], Bound],
+        known: Sequence[Incumbent],
+    ) -> None:
+        self._blocks, self._offer = blocks, blocks[0].offer
+        self._effort, self._relaxation, self._started = effort, relaxation, time.time()
+        self.tried = {one.design.key(): one for one in known}
         self._bar = tqdm(disable=not effort.progress, bar_format="{desc}")
         self.lower, self.notes = -np.inf, list[str]()
         self.history: list[tuple[str, float, float, float]] = []
 
     @property
     def gap(self) -> float:
-        if not self.best.operated:
-            return np.inf
-        return max(self.best.total - self.lower, 0) / (abs(self.best.total) or 1.0)
+        return gap_of(self.best.total, self.lower)
 
     def run(self, start: Design, approach: str, has_choices: bool) -> Status:
         """The start is operated whatever the time. It may be infeasible, as long as another plan is found."""
         status: Status = "optimal"
         with self._effort.workers.holding(self._blocks):
-            self.best = self._operated(start, np.inf)
-            self._tried.add(start.key())
+            self.best = self.tried.get(start.key()) or self._operated(start, np.inf)
             if approach != "operate" and has_choices:
+                self.best = min(self.best, *self.tried.values(), key=lambda one: one.total)
+                self._keep_time_spare()
                 status = self._search(approach)
             elif has_choices:
+                status = "unproven"
                 self.notes.append("Only the operation was optimised.")
             else:
                 self.lower = self.best.total
@@ -77,6 +106,11 @@ class StageSearch:
             )
         return status
 
+    def _keep_time_spare(self) -> None:
+        deadline = self._effort.deadline
+        spare_s = min(_SPARE_RUNS * self.best.seconds, max(deadline - time.time(), 0) / 3)
+        self._effort = self._effort._replace(deadline=deadline - spare_s)
+
     def _search(self, approach: str) -> Status:
         try:
             self._record("start")
@@ -87,6 +121,7 @@ class StageSearch:
             if time.time() >= self._effort.deadline:
                 raise OutOfTime
             self.notes.append("No move improves the plan. The bound allows fractions of units and lines.")
+            return "unproven"
         except _Proven:
             return "optimal"
         except OutOfTime:
@@ -106,35 +141,82 @@ class StageSearch:
         # Before any bound: a start that is within the gap already would otherwise never be switched.
         if switching and not fresh:
             self._try(moves.switches(self.best.design, self.best.operated), "switching")
-        if offer.totals.size and (first := self._pooled([])):
+        if offer.totals.size and (first := self._pooled([]).design):
             self._try(moves.rounded(moves.spread(first), self.best.design, first), "rounding")
         cuts: list[Bound] = []
         if not switching or (fresh and offer.n_slots):
             cuts += self._relax(False)
         for fractions in (cut.design for cut in cuts if cut.design and offer.n_slots):
-            totals = self._pooled([], fractions) if offer.totals.size else fractions
+            totals = self._pooled([], fractions).design if offer.totals.size else fractions
             self._try(totals and moves.rounded(fractions, self.best.design, totals), "rounding")
-        if switching:
-            self._try(moves.switches(self.best.design, self.best.operated), "switching")
-            self._relax(True)
+        if not switching:
+            self._improve(moves)
+            self._choose_totals(moves, cuts)
+            return
+        self._try(moves.switches(self.best.design, self.best.operated), "switching")
+        loose = self._relax(True)
         self._improve(moves)
+        if offer.n_slots:
+            self._resize(moves, [one.design for one in loose if one.design])
 
-        # Decomposition by the totals: each is priced with the network, until no other can close the gap.
-        while offer.totals.size and not switching and (like := self._pooled(cuts)):
-            counts = [
-                (one.units @ offer.totals).round()
-                for one in (like, *(cut.design for cut in cuts if cut.design and cut.slope is not None))
-            ]
-            if any(np.array_equal(counts[0], one) for one in counts[1:]) or not (
-                found := self._relax(False, like)
-            ):
+    def _resize(self, moves: Moves, fractions: Sequence[Design]) -> None:
+        """Other lines call for other numbers of units, and those for other lines again.
+
+        Switches that suit many units may not suit few, so the relaxation's units get switches of their own.
+        """
+        starts = [self.best]
+        for one in fractions:
+            if design := moves.rounded(one, self.best.design, one):
+                self._try(design, "rounding")
+                few = self.tried[design.key()]
+                if few is not starts[0] and (switched := moves.switches(design, few.operated)):
+                    self._try(switched, "switching")
+                    starts.append(self.tried[switched.key()])
+        pending, held = [one.design for one in starts], set[bytes]()
+        while pending and len(held) < _MOST_ROUNDS:
+            lines = pending.pop()
+            if (key := lines.closed.tobytes() + lines.built.tobytes()) not in held:
+                held.add(key)
+                self._choose_totals(moves, [], lines)
+                pending.append(self.best.design)
+
+    def _choose_totals(self, moves: Moves, cuts: list[Bound], held: Design | None = None) -> None:
+        """Decomposition by the totals: each is priced with the network, until no other can close the gap.
+
+        With the lines of a design `held`, the cuts bound only the plans that have those lines.
+        """
+        offer, lines = self._offer, held or False
+        if held and (cuts := self._relax(held)) and (fractions := cuts[0].design):
+            if not self._within_reach(cuts[0].lower):
+                return
+            self._try_rounded(moves, fractions, held, fractions)
+        while offer.totals.size:
+            lower, like, _ = self._pooled(cuts, is_bound=held is None)
+            if like is None or (held and not self._within_reach(lower)):
+                break
+            priced = [cut.design.units for cut in cuts if cut.design and cut.slope is not None]
+            totals = (like.units @ offer.totals).round()
+            if any(np.array_equal(totals, (units @ offer.totals).round()) for units in priced):
+                break
+            if not (found := self._relax(lines, like)):
                 break
             cuts += found
-            if found[0].design and self._try(
-                moves.rounded(found[0].design, self.best.design, like), "rounding"
-            ):
+            if found[0].design and found[0].lower < self.best.total:
+                self._try_rounded(
+                    moves, found[0].design, held or self.best.design, like, None if held else cuts
+                )
+
+    def _try_rounded(
+        self, moves: Moves, fractions: Design, lines: Design, totals: Design, cuts: list[Bound] | None = None
+    ) -> None:
+        if self._try(moves.rounded(fractions, lines, totals), "rounding"):
+            if cuts:  # they may prove it at once
                 self._pooled(cuts)
-                self._improve(moves)
+            self._improve(moves)
+
+    def _within_reach(self, lower: float) -> bool:
+        """Whether plans with this bound may beat the best by enough to look for them."""
+        return gap_of(self.best.total, lower) > self._effort.gap / 2
 
     def _improve(self, moves: Moves) -> None:
         offer = self._offer
@@ -149,29 +231,28 @@ class StageSearch:
             if not self._noticeably_below(before):
                 break
 
-    def _pooled(self, cuts: Sequence[Bound], near: Design | None = None) -> Design | None:
+    def _pooled(self, cuts: Sequence[Bound], near: Design | None = None, is_bound: bool = True) -> Bound:
         self._begin("choosing the totals")
-        lower, design, _ = pooled(
-            self._blocks, cuts, self._effort.gap * _NOTICEABLE, self._effort.deadline, near
-        )
-        if near is None:
-            self._bound(lower, "totals")
-        return design
+        found = pooled(self._blocks, cuts, self._effort.gap * _NOTICEABLE, self._effort.deadline, near)
+        if is_bound and near is None:
+            self._bound(found.lower, "totals")
+        return found
 
-    def _relax(self, switching: bool, like: Design | None = None) -> list[Bound]:
+    def _relax(self, lines: bool | Design, like: Design | None = None) -> list[Bound]:
         """Nothing, if the solver fails."""
         self._begin("relaxing")
+        whole_study = like is None and isinstance(lines, bool)
         try:
-            if switching or like:
-                bound = relaxed(self._blocks, switching, self._effort.deadline, like)
+            if lines or like:
+                bound = relaxed(self._blocks, lines, self._effort.deadline, like)
             else:
                 bound = self._relaxation(self._effort.deadline)
         except SolveError as error:
             if error.status == "time_limit":
                 raise
-            self.notes += [f"A relaxation failed: {error}"] * (like is None)
+            self.notes += [f"A relaxation failed: {error}"] * whole_study
             return []
-        if like is None and switching == self._offer.free.any():
+        if whole_study and lines == self._offer.free.any():
             self._bound(bound.lower, "relaxation")
         return [] if like and bound.slope is None else [bound]
 
@@ -216,9 +297,8 @@ class StageSearch:
             self._bound(bound.lower, "whole problem")
 
     def _try(self, design: Design | None, step: str, deadline: float | None = None) -> bool:
-        if design is None or design.key() in self._tried:
+        if design is None or design.key() in self.tried:
             return False
-        self._tried.add(design.key())
         trial = self._operated(design, deadline or self._effort.deadline)
         if trial.total >= self.best.total:
             return False
@@ -227,26 +307,19 @@ class StageSearch:
         return True
 
     def _operated(self, design: Design, deadline: float) -> Incumbent:
-        if not (operated := self._each_block(Block.operated, design, deadline)):
-            return Incumbent(design, np.inf, [])
-        total = self._offer.weighted_cost(design.units, design.built) + sum(one.value for one in operated)
-        return Incumbent(design, float(total), operated)
+        """Its total is infinite if the design is infeasible."""
+        trial = Incumbent(design, np.inf, [], 0.0)
+        with _unless_infeasible():
+            trial = operated(self._blocks, design, self._effort.workers, deadline)
+        self.tried[design.key()] = trial
+        return trial
 
     def _priced(self, design: Design) -> list[Priced]:
-        return self._each_block(Block.priced, design, self._effort.deadline)
-
-    def _each_block(
-        self, solve: Callable[[Block, Design], Any], design: Design, deadline: float
-    ) -> list[Any]:
         """Empty if the design is infeasible."""
-        try:
-            return list(
-                self._effort.workers.each([partial(solve, one, design) for one in self._blocks], deadline)
-            )
-        except SolveError as error:
-            if error.status != "infeasible":
-                raise
-            return []
+        jobs, priced = [partial(block.priced, design) for block in self._blocks], []
+        with _unless_infeasible():
+            priced = list(self._effort.workers.each(jobs, self._effort.deadline))
+        return priced
 
     def _noticeably_below(self, before: float) -> bool:
         return self.best.total < before - _NOTICEABLE * self._effort.gap * abs(before)

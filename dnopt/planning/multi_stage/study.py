@@ -2,11 +2,9 @@
 
 import copy
 import time
-import warnings
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Literal
 
 import cvxpy as cp
 import numpy as np
@@ -14,18 +12,18 @@ import pandas as pd
 
 from dnopt.assets.line_choices import LineChoices
 from dnopt.assets.units import Asset
-from dnopt.errors import InputError, ResultWarning, SolveError, listing, require, require_number
+from dnopt.errors import InputError, SolveError, listing, require, require_number
 from dnopt.grid.network import Network, checked, sealed
-from dnopt.planning.multi_stage.accounts import beyond_exchange_limits, design_of, stage_plan, unit_table
-from dnopt.planning.multi_stage.decisions import Offer, StageDecision
+from dnopt.planning.multi_stage.accounts import design_of, stage_plan, unit_table
+from dnopt.planning.multi_stage.decisions import Design, Offer, StageDecision
 from dnopt.planning.multi_stage.moves import Moves
 from dnopt.planning.multi_stage.operation import Block, Physics
-from dnopt.planning.multi_stage.search import StageSearch
+from dnopt.planning.multi_stage.rounds import Rounds
 from dnopt.planning.multi_stage.stages import Stages
 from dnopt.planning.multi_stage.whole import Bound, relaxed
 from dnopt.results.check import plain_id
 from dnopt.results.stage_plan import StagePlan
-from dnopt.results.verdict import headline
+from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share, warn_of
 from dnopt.scenarios._checks import checked_count
 from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.fitting import nominal_powers
@@ -36,9 +34,6 @@ from dnopt.solving.parallel import Workers, WorkersLike
 _LEAST_BLOCK = 24
 # Below this many buses × snapshots, starting workers takes longer than they save.
 _WORTH_WORKERS = 5000
-_MOST_TIGHTENINGS, _MOST_REPLANS = 12, 3
-# A limit is narrowed by its breach and this share more.
-_LEAST_MARGIN = 1e-4
 
 
 class MultiStage:
@@ -101,6 +96,7 @@ class MultiStage:
         approach: Literal["relax_and_fix", "direct", "operate"] = "relax_and_fix",
         tighten: bool = False,
         gap: float = 0.01,
+        max_unserved_share: float = MAX_UNSERVED_SHARE,
         time_limit_s: float | None = 900.0,
         workers: WorkersLike = None,
         progress: bool = True,
@@ -108,7 +104,8 @@ class MultiStage:
         """The best plan found, with a true gap. It is never worse than a `start` that this study allows.
 
         "direct" hands the whole problem to HiGHS, and "operate" only runs `start`. With `tighten`, the limits
-        that the AC power flow finds broken are narrowed and the plan is made again, until it holds.
+        that the AC power flow finds broken are narrowed and the plan is made again, until it holds. A
+        plan that sheds more than `max_unserved_share` of the load's energy is infeasible.
         """
         started = time.time()
         require(
@@ -116,26 +113,20 @@ class MultiStage:
             'approach must be "relax_and_fix", "direct" or "operate".',
         )
         require(not tighten or self._physics.reactive, 'dc has no voltages to tighten: use "linear_ac".')
+        require_unserved_share(max_unserved_share)
         worth_it = self._load.size * len(self._offer.stages) >= _WORTH_WORKERS
         effort = Effort.of(gap, time_limit_s, Workers.of(workers, worth_it), progress)
-        plan = self._planned(start, approach, effort, started)
-        if tighten and not plan.check.within_limits:
-            plan = self._tightened(plan, approach, effort, started)
-        if plan.status != "optimal":
-            warnings.warn(" ".join([f"{headline(plan)}.", *plan.notes]), ResultWarning, stacklevel=2)
-        if beyond := beyond_exchange_limits(plan, self._offer):
-            warnings.warn(beyond, ResultWarning, stacklevel=2)
-        if not plan.check.within_limits:
-            remedy = (
-                ""
-                if tighten or not self._physics.reactive
-                else " plan(start=this_plan, tighten=True) mends that."
-            )
-            warnings.warn(
-                f"the AC power flow does not confirm this plan: {plan.check}.{remedy}",
-                ResultWarning,
-                stacklevel=2,
-            )
+        blocks = self._blocks()
+        moves = Moves(blocks, np.inf)
+        first, least = self._first_designs(moves, start)
+        rounds = Rounds(blocks, effort, approach)
+        rounds.begin(first, least, self._relaxed, moves.has_choices)
+        if tighten:
+            rounds.tighten()
+        rounds.avoid_harm()
+        plan = stage_plan(rounds, max_unserved_share, started)
+        mendable = self._physics.reactive and not tighten and not plan.check.within_limits
+        warn_of(plan, remedy="plan(start=this_plan, tighten=True) mends that." if mendable else "")
         return plan
 
     @cached
@@ -157,16 +148,14 @@ class MultiStage:
                 assets[name],
                 buses=[bus for bus in offer.buses[name] if last[name, plain_id(bus)] >= threshold],
             )
-        return self._with(_offer=Offer(offer.net, assets, offer.lines, offer.stages, offer.constraints))
+        study = copy.copy(self)
+        study._offer = Offer(offer.net, assets, offer.lines, offer.stages, offer.constraints)
+        study._relaxation = None
+        return study
 
     def _relaxed(self, deadline: float) -> Bound:
         self._relaxation = self._relaxation or relaxed(self._blocks(), False, deadline)
         return self._relaxation
-
-    def _with(self, **changes: Any) -> "MultiStage":
-        study = copy.copy(self)
-        vars(study).update(changes, _relaxation=None)
-        return study
 
     def _largest_mva(self) -> float:
         """The peak load with all that is there, and what new generators can export."""
@@ -186,69 +175,17 @@ class MultiStage:
             for part, load, others in zip(parts, loads, existing, strict=True)
         ]
 
-    def _planned(self, start: StagePlan | None, approach: str, effort: Effort, started: float) -> StagePlan:
-        blocks = self._blocks()
-        moves, search = Moves(blocks, np.inf), StageSearch(blocks, effort, self._relaxed)
+    def _first_designs(self, moves: Moves, start: StagePlan | None) -> tuple[Design, Design]:
+        """The one to start from, and the least that is allowed."""
         try:
-            design = moves.least()
+            least = moves.least()
         except SolveError as error:
             raise SolveError(
                 "no investment meets your constraints and budget. Relax one.", error.status
             ) from error
-        if start is not None:
-            require(isinstance(start, StagePlan), "start must be a plan of a MultiStage study.")
-            require(
-                moves.allows(design := design_of(self._offer, start)),
-                "this study does not allow the plan to start from.",
-            )
-        status = search.run(design, approach, moves.has_choices)
-        return stage_plan(blocks, search, status, time.time() - started)
-
-    def _tightened(self, plan: StagePlan, approach: str, effort: Effort, started: float) -> StagePlan:
-        """Narrower limits only raise the cost, so the bound of the last search holds for them too."""
-        study, searched = self, plan
-        with suppress(
-            SolveError, KeyboardInterrupt
-        ):  # the last plan stands, and its check says that it fails
-            for replans_left in reversed(range(_MOST_REPLANS + 1)):
-                for _ in range(_MOST_TIGHTENINGS):
-                    if plan.check.within_limits or not plan.check.converged:
-                        break
-                    study = study._with(_physics=_narrowed(study._physics, plan))
-                    plan = study._planned(plan, "operate", effort._replace(progress=False), started)
-                stopped = searched.status == "interrupted" or time.time() > effort.deadline
-                if plan is searched or stopped or not replans_left or approach == "operate":
-                    break
-                plan = searched = study._planned(plan, approach, effort, started)
-        lower = max(searched.lower_bound, plan.lower_bound)
-        gap = max(plan.objective - lower, 0) / (abs(plan.objective) or 1.0)
-        missed = searched.status == "optimal" and gap > effort.gap and approach != "operate"
-        narrowed = "The limits were narrowed for the AC power flow, and the gap is for the narrower ones."
-        return replace(
-            plan,
-            gap=gap,
-            lower_bound=lower,
-            status="optimal" if gap <= effort.gap else "stalled" if missed else searched.status,
-            notes=(*searched.notes, narrowed),
-            history=searched.history,
-        )
-
-
-def _narrowed(physics: Physics, plan: StagePlan) -> Physics:
-    net, squared_rating = physics.net.copy(), physics.squared_rating.copy()
-    buses, lines = (
-        {plain_id(one): at for at, one in enumerate(table.index)} for table in (net.buses, net.lines)
-    )
-    for broken in plan.check.violations:
-        margin = abs(broken.value / broken.allowed - 1) + _LEAST_MARGIN
-        if broken.limit == "max_i_a":
-            row = lines[broken.element]
-            squared_rating[row] = min(squared_rating[row], 1) / (1 + margin) ** 2
-            continue
-        # From the model's own worst voltage, which need not be at its limit.
-        row = buses[broken.element]
-        modelled, sign = plan.model_vm_pu[:, row], 1 if broken.limit == "vmin_pu" else -1
-        net.buses.iloc[row, net.buses.columns.get_loc(broken.limit)] = (
-            sign * (sign * modelled).min() + sign * margin
-        )
-    return physics._replace(net=sealed(net), squared_rating=squared_rating)
+        if start is None:
+            return least, least
+        require(isinstance(start, StagePlan), "start must be a plan of a MultiStage study.")
+        design = design_of(self._offer, start)
+        require(moves.allows(design), "this study does not allow the plan to start from.")
+        return design, least

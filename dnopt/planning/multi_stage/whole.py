@@ -50,15 +50,26 @@ def pooled(
     return Bound(money * lower, decision.fractions() if found else None)
 
 
-def relaxed(blocks: Sequence[Block], switching: bool, deadline: float, like: Design | None = None) -> Bound:
-    """With fractions of units and lines, and with the totals of `like`."""
+def relaxed(
+    blocks: Sequence[Block], lines: bool | Design, deadline: float, like: Design | None = None
+) -> Bound:
+    """With fractions of units, and with the totals of `like`.
+
+    `lines` says whether they may be switched, in fractions too; or it is the design whose lines are held.
+    """
     offer = blocks[0].offer
-    decision = offer.decision(whole=False, switching=switching)
+    decision = offer.decision(whole=False, switching=lines is not False)
+    circuits = [
+        one.circuits(lines) if isinstance(lines, Design) else decision.lines[one.stage] for one in blocks
+    ]
     models = [
-        BlockModel(one, decision.units[one.stage], decision.lines[one.stage], guarded=False) for one in blocks
+        BlockModel(one, decision.units[one.stage], its, guarded=isinstance(lines, Design))
+        for one, its in zip(blocks, circuits, strict=True)
     ]
     cost, constraints, money = _joined(blocks, decision, models)
     ties = [decision.units @ offer.totals == (like.units @ offer.totals).round()] if like else []
+    if isinstance(lines, Design):
+        constraints += [decision.closed == 1.0 * lines.closed, decision.built == 1.0 * lines.built]
     seconds = max(deadline - time.time(), 1e-3) if np.isfinite(deadline) else None
     value = money * solve(
         cp.Problem(cp.Minimize(cost), constraints + ties), accuracy="rough", time_limit_s=seconds
