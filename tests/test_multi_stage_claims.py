@@ -138,6 +138,14 @@ def test_switching_saves_the_units_that_only_held_the_voltage(monkeypatch):
     assert quietly(one, start=start, gap=0.01).objective <= 1.01 * best.objective
 
 
+def test_whole_second_circuits_get_the_units_that_fractions_of_them_did_not_need(monkeypatch):
+    monkeypatch.setattr(search, "_SMALL", 0)
+    store = {"store": replace(STORE, unit_mw=0.2, unit_mwh=2, max_units=5)}
+    one = study(store, feeder(6.31, vmin_pu=0.9495), lines=dnopt.LineChoices(build={0: 1e6, 1: 1e6}))
+    best = quietly(one, approach="direct")
+    assert len(best.units) and quietly(one, gap=0.01).objective <= 1.01 * best.objective
+
+
 def test_tightening_stops_at_the_time_limit(monkeypatch):
     """On a clock that only the running of a design moves, by ten seconds."""
     runs, operated = [], Block.operated

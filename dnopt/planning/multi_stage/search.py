@@ -152,6 +152,8 @@ class StageSearch:
         if not switching:
             self._improve(moves)
             self._choose_totals(moves, cuts)
+            if offer.n_slots and not np.isnan(offer.line_cost).all():  # fractions of circuits mislead too
+                self._resize(moves, [])
             return
         self._try(moves.switches(self.best.design, self.best.operated), "switching")
         loose = self._relax(True)
