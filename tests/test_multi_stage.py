@@ -145,7 +145,7 @@ def test_a_battery_does_not_burn_a_surplus_by_charging_and_discharging_at_once(m
     charging, discharging = np.sort(plan.asset_mw["store"][0])[::-1]
     assert 0.5 * charging == pytest.approx(-discharging / 0.5, abs=1e-5)
     assert plan.energy.unserved_mwh[0] > 100
-    assert not few or plan.status == "optimal"
+    assert plan.check.storage_balanced and (not few or plan.gap <= EXACT["gap"])
 
 
 def test_existing_generation_is_spilled_or_stored_and_not_burnt_in_the_lines():

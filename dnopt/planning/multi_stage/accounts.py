@@ -65,9 +65,10 @@ def stage_plan(rounds: Rounds, max_unserved_share: float, started: float) -> Sta
         check_with_exchange = replace(checked.check, within_limits=False)
     notes = [*rounds.notes, *(one.words for one in beyond)]
     if gives_up_too_much(share, max_unserved_share):
+        cut_short = rounds.status in ("time_limit", "interrupted")
         notes.append(
-            f"Lost load is {share:.2%} of the demand, above max_unserved_share = {max_unserved_share:g}. "
-            "Offer more units or lines, or raise unserved_per_mwh or its weight."
+            f"Lost load is {share:.2%} of the demand, above max_unserved_share = {max_unserved_share:g}."
+            + ("" if cut_short else " Offer more units or lines, or raise unserved_per_mwh or its weight.")
         )
     if base:
         notes += _dearer_than_nothing(rounds, present_cost(costs), present_cost(_costs(base)))
