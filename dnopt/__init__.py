@@ -17,8 +17,8 @@ from dnopt.io.networks import read_network
 from dnopt.io.pandapower import from_pandapower, to_pandapower
 from dnopt.io.series import read_series
 from dnopt.planning.controller import replay
-from dnopt.planning.dispatchability import Dispatchability
-from dnopt.planning.expansion import Expansion
+from dnopt.planning.dispatch.dispatchability import Dispatchability
+from dnopt.planning.dispatch.expansion import Expansion
 from dnopt.planning.expected_gain import gains
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.study import ExpectedGain
@@ -26,8 +26,8 @@ from dnopt.planning.expected_gain.upgrades import Upgrade
 from dnopt.planning.multi_stage.stages import Stages
 from dnopt.planning.multi_stage.study import MultiStage
 from dnopt.planning.optimal_power_flow import opf
-from dnopt.planning.prices import Prices
-from dnopt.planning.single_block import SingleBlock
+from dnopt.planning.dispatch.prices import Prices
+from dnopt.planning.dispatch.single_block import SingleBlock
 from dnopt.planning.switching.reconfigure import reconfigure
 from dnopt.results.any_plan import apply_to_pandapower, load_plan
 from dnopt.results.gain_plan import GainPlan
@@ -40,6 +40,8 @@ from dnopt.scenarios.timeline import Timeline
 from dnopt.scenarios.weather import Weather
 from dnopt.solving.parallel import sweep
 from dnopt.studies.run import run_study
+from dnopt.two_stage.model import TwoStage
+from dnopt.two_stage.parts import Investment, Subproblem
 
 __all__ = [
     "Battery",
@@ -73,6 +75,9 @@ __all__ = [
     "StorageUnits",
     "Timeline",
     "Transformer",
+    "TwoStage",
+    "Subproblem",
+    "Investment",
     "Upgrade",
     "Weather",
     "apply_to_pandapower",

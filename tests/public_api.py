@@ -23,7 +23,7 @@ RETURNED = [
     "dnopt.assets.units.BatteryControl",
     "dnopt.assets.units.UnitControl",
     "dnopt.grid.power_flow.Sensitivity",
-    "dnopt.planning.daily_operation.Redispatch",
+    "dnopt.planning.dispatch.study.Redispatch",
     "dnopt.planning.multi_stage.decisions.StageDecision",
     "dnopt.planning.optimal_power_flow.OpfResult",
     "dnopt.planning.switching.reconfigure.Reconfiguration",

@@ -25,7 +25,7 @@ from dnopt.formulations._control import Rerating
 from dnopt.planning import second_block
 from dnopt.planning.daily_operation import DailyOperation, DailySizing
 from dnopt.planning.day_lines import LineOffer
-from dnopt.planning.investment import Design
+from dnopt.planning.dispatch.design import Design
 from dnopt.solving.benders import Search
 from dnopt.solving.master import Point
 

@@ -15,7 +15,7 @@ import dnopt
 from dnopt.assets.new_lines import Routes
 from dnopt.formulations._choice import builder_for
 from dnopt.planning.daily_operation import DailyOperation
-from dnopt.planning.investment import Design
+from dnopt.planning.dispatch.design import Design
 
 # No storage pays, so that a search is about the lines alone, and quick.
 LINES_ALONE = {"prices": dnopt.Prices(imbalance_per_mwh=1)}
@@ -222,14 +222,14 @@ def test_after_ctrl_c_the_plan_still_reaches_every_bus(approach, when, monkeypat
 
 def test_a_time_limit_between_the_rounds_keeps_the_lines_chosen_so_far(monkeypatch):
     case, now = far_bus_first(), time.time
-    site = dnopt.planning.second_block.SecondBlock.site
+    site = dnopt.planning.dispatch.second_block.SecondBlock.site
 
     def late_after(block):
         search = site(block)
         monkeypatch.setattr(time, "time", lambda: now() + 1e4)
         return search
 
-    monkeypatch.setattr(dnopt.planning.second_block.SecondBlock, "site", late_after)
+    monkeypatch.setattr(dnopt.planning.dispatch.second_block.SecondBlock, "site", late_after)
     with pytest.warns(dnopt.ResultWarning, match="time limit"):
         plan = case.plan(approach="sequential", time_limit_s=1e3, **QUIET)
     assert tree(plan) == {"e-x", "y-x"}

@@ -6,7 +6,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from dnopt.formulations._control import Control
+from dnopt.formulations._control import Occasional
 from dnopt.formulations._envelope import (
     BOTTOM_AMPACITY,
     LOWER_VOLTAGE,
@@ -23,18 +23,19 @@ _MARGIN = 0.01
 
 
 @dataclass(frozen=True, eq=False)
-class Curtailment(Control):
-    """`unserved` is the active plus the reactive power given up in each snapshot, in MW."""
+class Curtailment(Occasional):
+    """`unserved` is the active plus the reactive power given up in each of its snapshots, in MW."""
 
-    unserved: Any = None
+    unserved: cp.Expression = None
 
 
-def curtailment(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> Curtailment:
+def curtailment(net: Network, s_mva: np.ndarray, curtailable: np.ndarray) -> Curtailment:
     """Any share of a bus's net withdrawal may be given up, at its power factor, where that relieves a limit.
 
     Where even the empty network is at a limit, as with long cables, that cannot help. Each bus may then
     also lack reactive power of either sign.
     """
+    p_mw, q_mvar = s_mva.real[:, curtailable], s_mva.imag[:, curtailable]
     size = np.abs(p_mw) + np.abs(q_mvar)
     never_calm = at_a_limit(PowerFlow(*per_unit(net, 0 * p_mw[:, :1], 0 * p_mw[:, :1]))).any()
     rows = np.flatnonzero(never_calm | (size.any(axis=1) & _of_use(net, p_mw, q_mvar)))
@@ -44,7 +45,7 @@ def curtailment(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> Curtailme
     if never_calm:
         lacking = cp.Variable(zero.shape, value=zero)
         q, unserved = q + lacking, unserved + cp.abs(lacking)
-    return Curtailment(list(net.buses.index[rows]), p, q, [share >= 0, share <= 1], cp.sum(unserved, axis=0))
+    return Curtailment(list(net.buses.index[rows]), p, q, [share >= 0, share <= 1], cp.sum(unserved, axis=0), snapshots=np.flatnonzero(curtailable))
 
 
 def _of_use(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> np.ndarray:

@@ -11,6 +11,8 @@ import pandas as pd
 import scipy.sparse as sparse
 
 from dnopt.assets.reinforcement import LineSizing
+from dnopt.assets.storage_at_trial import StorageAtTrial, StorageControl
+from dnopt.solving.at_trial import TrialDay
 from dnopt.errors import InputError, listing, require, require_ids, require_number
 from dnopt.formulations._branch_flow import along_rows, flat, within_polygon
 from dnopt.formulations._control import Control
@@ -33,13 +35,28 @@ class StorageSizing:
     constraints: list[cp.Constraint]
     lines: LineSizing | None = None
 
+    def _follow_sites(self) -> None:
+        """Another site is best tried with the sizes that were good at the last one."""
+        variables = [one.variables()[0] for one in (self.power_kva, self.energy_kwh)]
+        moved = shared_out(np.array([one.value for one in variables]), self.built.value > 0.5)
+        for variable, value in zip(variables, moved, strict=True):
+            variable.save_value(value)
 
-@dataclass(frozen=True, eq=False)
-class StorageControl(Control):
-    """Charging is positive. `charge_kwh` is the energy held at the end of each snapshot."""
+    def _in_words(self) -> dict[str, float]:
+        sizes = zip(self.buses, self.built.value, self.power_kva.value, self.energy_kwh.value, strict=True)
+        return {
+            f"Storage at bus {bus} ({unit})": size
+            for bus, built, *both in sizes
+            for unit, size in zip(("kVA", "kWh"), both, strict=True)
+            if built
+        }
 
-    charge_kwh: Any = None
-    _start_from: Any = None
+
+def shared_out(sizes: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """The same power and energy in all, (2, bus), at other sites; those that stay keep their proportions."""
+    total, were = sizes.sum(axis=1, keepdims=True), sizes[0] > 1e-6 * sizes[0].max()
+    shares = np.where(were, sizes, total / max(were.sum(), 1)) * sites
+    return shares * total / np.maximum(shares.sum(axis=1, keepdims=True), 1e-12)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,8 +117,8 @@ class Storage:
 
     def sizing(self, buses: Sequence[Hashable]) -> StorageSizing:
         """Siting and sizing among candidate buses (Yi 2023, eq. 2.16)."""
-        built = cp.Variable(len(buses), boolean=True)
-        power, energy = cp.Variable(len(buses), nonneg=True), cp.Variable(len(buses), nonneg=True)
+        built = cp.Variable(len(buses), "storage_built", boolean=True)
+        power, energy = (cp.Variable(len(buses), name, nonneg=True) for name in ("storage_mva", "storage_mwh"))
         constraints = self._size_limits(power, energy, built)
         cost = self.cost(cp.sum(built), 1e3 * cp.sum(power), 1e3 * cp.sum(energy))
         return StorageSizing(list(buses), built, 1e3 * power, 1e3 * energy, cost, constraints)
@@ -175,6 +192,9 @@ class Storage:
         shape = (len(buses), n_scenarios * n_steps)
         power_kva, energy_kwh = _sizes("power_kva", power_kva, buses), _sizes("energy_kwh", energy_kwh, buses)
         require_number("typical_kva", typical_kva, positive=True)
+        if day and (trial := TrialDay.current()) and trial.fixes(power_kva, energy_kwh):
+            power_kva, energy_kwh = map(cp.Expression.cast_to_const, (power_kva, energy_kwh))
+            return StorageAtTrial(self, buses, power_kva, energy_kwh, day).control
         unit_kw = (power_kva.max() if isinstance(power_kva, np.ndarray) else 0) or typical_kva
         power, energy = power_kva / unit_kw, energy_kwh / unit_kw
         each_snapshot, each_scenario = np.ones((1, shape[1])), np.ones((1, n_scenarios))
@@ -211,7 +231,7 @@ class Storage:
             q.value = q_mvar / unit_mw
 
         return StorageControl(
-            list(buses), unit_mw * p, unit_mw * q, constraints, unit_kw * charge, start_from
+            list(buses), unit_mw * p, unit_mw * q, constraints, unit_kw * charge, start_from, energy_kwh
         )
 
 

@@ -14,8 +14,8 @@ _BY_NAME: dict[str, Builder] = {
 }
 
 
-def builder_for(formulation: str | Builder) -> Builder:
-    """The builder, set to start small where it can: the caller runs the refresh loop.
+def builder_for(formulation: str | Builder, *, lazy: bool = True) -> Builder:
+    """The builder. A `lazy` one starts small where it can, and the caller runs the refresh loop.
 
     What a user's builder returns is checked each time, so that nothing it adds or changes is lost.
     """
@@ -26,6 +26,6 @@ def builder_for(formulation: str | Builder) -> Builder:
         )
         formulation = _BY_NAME[formulation]
     own = any(formulation is one for one in _BY_NAME.values())
-    if "lazy" in inspect.signature(formulation).parameters:
+    if lazy and "lazy" in inspect.signature(formulation).parameters:
         formulation = partial(formulation, lazy=True)
     return formulation if own else partial(checked_grid, formulation)

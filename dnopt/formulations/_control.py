@@ -1,7 +1,7 @@
 """Controllable withdrawals, and their sum with the fixed ones."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -25,6 +25,17 @@ class Control:
     p_mw: Any = 0.0
     q_mvar: Any = 0.0
     constraints: Sequence[cp.Constraint] = ()
+
+    def _stored(self, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """After a solve, for a store of energy: what each unit gains in these hours, and its capacity, in kWh."""
+        return np.empty(0), np.empty(0)
+
+
+@dataclass(frozen=True, eq=False)
+class Occasional(Control):
+    """One that acts in some `snapshots` of a day alone, and has columns for just those."""
+
+    snapshots: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int), kw_only=True)
 
 
 class Probe(Control):
@@ -126,7 +137,7 @@ class Withdrawals:
         self.rows, position = np.unique(rows, return_inverse=True)
         gather = selection(position, len(self.rows)).T / tree.base_mva
         parts = [
-            _shaped(control, name, fixed.shape[1]) for name in ("p_mw", "q_mvar") for control in controls
+            shaped(control, name, fixed.shape[1]) for name in ("p_mw", "q_mvar") for control in controls
         ]
         self.control = sparse.block_diag([gather] * 2, format="csc") @ cp.vstack(parts)
         self._spread = selection(self.rows, tree.n_buses).T
@@ -142,6 +153,11 @@ class Withdrawals:
     @property
     def total_p(self) -> cp.Expression:
         return self.fixed.real.sum(axis=0) + cp.sum(self.control[: len(self.rows)], axis=0)
+
+    @property
+    def expressions(self) -> list[cp.Expression]:
+        """All that the controls decide."""
+        return [self.control, *([self.squared_rating] if len(self.rerated) else [])]
 
     def are(self, s_mva: np.ndarray, controls: Sequence[Control]) -> bool:
         """Whether they were made of just these fixed withdrawals and controls."""
@@ -195,7 +211,7 @@ def _ratings(tree: Tree, controls: Sequence[Control]) -> tuple[np.ndarray, Any]:
     return rows, 1 + selection(rows, tree.n_buses).T @ (cp.hstack([one.squared_ratio for one in ratings]) - 1)
 
 
-def _shaped(control: Control, name: str, n_snapshots: int) -> cp.Expression:
+def shaped(control: Control, name: str, n_snapshots: int) -> cp.Expression:
     given, shape = getattr(control, name), (len(control.buses), n_snapshots)
     what = f"{name} of the Control at buses {list(control.buses)}"
     if not isinstance(given, cp.Expression):

@@ -62,6 +62,10 @@ class Grid(ABC):
         """
         return True
 
+    @property
+    def _has_rounds(self) -> bool:
+        return self._round is not None
+
     def _end_build(self, passing: Sequence[cp.Variable]) -> None:
         """A model that states its constraints anew in each round calls this when it has."""
         self._round = _Round(tuple(self.constraints), self.loss_mw, passing)

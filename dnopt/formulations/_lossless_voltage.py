@@ -1,6 +1,7 @@
 """LinDistFlow's voltage limits alone, added only where a solution breaks them."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
@@ -21,19 +22,39 @@ def lossless_voltage(net: Network, p_mw: ArrayLike, q_mvar: ArrayLike, controls:
     return _LosslessVoltage(Withdrawals(net, p_mw, q_mvar, controls))
 
 
-class _LosslessVoltage(Grid):
+def no_network(net: Network, p_mw: ArrayLike, q_mvar: ArrayLike, controls: Sequence[Control]) -> Grid:
+    """No losses and no limits at all."""
+    return _NoNetwork(Withdrawals(net, p_mw, q_mvar, controls))
+
+
+class _NoNetwork(Grid):
     _approximate = True
 
     def __init__(self, withdrawals: Withdrawals) -> None:
         super().__init__(withdrawals)
-        tree = self._tree
-        unit = selection(withdrawals.rows, tree.n_buses).T.toarray()
-        self._uncontrolled = _squared_voltage(tree, withdrawals.fixed)
-        no_load = _squared_voltage(tree, np.zeros((tree.n_buses, 1)))
-        self._slope = _squared_voltage(tree, np.hstack([unit, 1j * unit])) - no_load
-        self._watched = np.zeros(withdrawals.fixed.shape, dtype=bool)
         self.loss_mw = cp.Constant(np.zeros(withdrawals.fixed.shape[1]))
         self.constraints = withdrawals.constraints
+
+    @cached_property
+    def _uncontrolled(self) -> np.ndarray:
+        return _squared_voltage(self._tree, self._withdrawals.fixed)
+
+    @cached_property
+    def _slope(self) -> np.ndarray:
+        tree = self._tree
+        unit = selection(self._withdrawals.rows, tree.n_buses).T.toarray()
+        return _squared_voltage(tree, np.hstack([unit, 1j * unit])) - _squared_voltage(tree, np.zeros((tree.n_buses, 1)))
+
+    def _claim(self) -> Claim:
+        control = self._withdrawals.control_value()
+        v = self._uncontrolled + self._slope @ np.vstack([control.real, control.imag])
+        return Claim(v, np.full_like(v, np.nan), self.loss_mw.value)
+
+
+class _LosslessVoltage(_NoNetwork):
+    def __init__(self, withdrawals: Withdrawals) -> None:
+        super().__init__(withdrawals)
+        self._watched = np.zeros(withdrawals.fixed.shape, dtype=bool)
         self.refresh()
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
@@ -55,11 +76,6 @@ class _LosslessVoltage(Grid):
             (v - tree.v_max[bus, 0]) / VOLTAGE_UNIT <= 0,
         ]
         return False
-
-    def _claim(self) -> Claim:
-        control = self._withdrawals.control_value()
-        v = self._uncontrolled + self._slope @ np.vstack([control.real, control.imag])
-        return Claim(v, np.full_like(v, np.nan), self.loss_mw.value)
 
 
 def _squared_voltage(tree: Tree, s: np.ndarray) -> np.ndarray:

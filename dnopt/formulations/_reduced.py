@@ -83,6 +83,7 @@ class _Reduced(Grid):
         holds = self._worst_excess.max() <= (_INEXACT if voltage_error <= _AT_REST else _BROKEN)
         if arrived.all() and close and holds:
             self.loss_mw = self.loss_mw + (loss - self._claimed_loss)
+            self._tangent = self._tangent + (loss - self._tangent.value)
             return True
         # The curvature that this step met is the best guess for the next. Near voltage collapse it is
         # several times the plain one, and the rounds would oscillate without it.

@@ -25,7 +25,8 @@ class Dispatch:
     None in a file of format 1 or 2. `allowed_error_mw` is the dispatch error that the first block left, or
     None if the error is priced instead. `loss_mw` includes `storage_loss_mw`, and the storage's power is that
     of its cells, behind those losses. `offset_mw` is (step,).
-    `shortfalls` has a year's unserved energy by its cause.
+    `shortfalls` has a year's unserved energy by its cause. `added_mw` and `added_cost` are what
+    the additions of `extend` withdraw, and cost on one such day.
     """
 
     name: str
@@ -46,6 +47,8 @@ class Dispatch:
     check: Check
     shortfalls: tuple[Shortfall, ...]
     lost_load_mw: Array | None = None
+    added_mw: Array | None = None
+    added_cost: float = 0.0
 
     def __post_init__(self) -> None:
         # JSON keeps no shape for a day without storage.

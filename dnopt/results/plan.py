@@ -58,21 +58,23 @@ HistoryTable = Annotated[pd.DataFrame, *stored_as_rows(HISTORY_COLUMNS)]
 
 @dataclass(frozen=True)
 class Costs:
-    """Money: the investment, its parts for lines, and what the dispatch error costs over the horizon."""
+    """Money: the investment, its parts for lines, and over the horizon the dispatch error and `extend`."""
 
     investment: float
     reinforcement: float
     imbalance: float
     imbalance_undiscounted: float
     new_lines: float = 0.0
+    added: float = 0.0
+    added_undiscounted: float = 0.0
 
     @property
     def total(self) -> float:
-        return self.investment + self.imbalance
+        return self.investment + self.imbalance + self.added
 
     @property
     def total_undiscounted(self) -> float:
-        return self.investment + self.imbalance_undiscounted
+        return self.investment + self.imbalance_undiscounted + self.added_undiscounted
 
 
 @dataclass(frozen=True)
@@ -91,6 +93,7 @@ class Energy:
     excess_error_mwh: float
     lost_load_mwh: float = nan
     curtailed_generation_mwh: float = nan
+    added_mwh: float = 0.0
 
     @property
     def unserved_mwh(self) -> float:
@@ -137,7 +140,7 @@ class Allocation:
         return extended(net, self.new_buses.set_index("bus"), lines)
 
     def __repr__(self) -> str:
-        return self._as_text(self._figures(), [f"AC check: {self.check}.", *self._causes()])
+        return self._as_text(self._figures(bool(self.costs.added)), [f"AC check: {self.check}.", *self._causes()])
 
     def _as_text(self, figures: pd.Series | pd.DataFrame, notes: list[str]) -> str:
         number = "{:,.1f}".format
@@ -161,7 +164,7 @@ class Allocation:
         more = f", and {len(causes) - _MOST_CAUSES} more causes" if len(causes) > _MOST_CAUSES else ""
         return [f"Given up: {', '.join(causes[:_MOST_CAUSES])}{more}."] if causes else []
 
-    def _figures(self) -> pd.Series:
+    def _figures(self, added: bool) -> pd.Series:
         energy = self.energy
         given_up = {"Lost load and curtailed generation (MWh)": energy.curtailed_mwh}
         if not isnan(energy.lost_load_mwh):
@@ -173,6 +176,7 @@ class Allocation:
             {
                 "Investment ($)": self.costs.investment,
                 "Imbalance cost, discounted ($)": self.costs.imbalance,
+                **({"Your additions, discounted ($)": self.costs.added} if added else {}),
                 "Total, discounted ($)": self.costs.total,
                 "Total, undiscounted ($)": self.costs.total_undiscounted,
                 "Dispatch error (MWh)": energy.dispatch_error_mwh,
@@ -236,10 +240,11 @@ class Plan(Allocation):
         return f"<div><p><b>{html.escape(headline(self))}</b></p>{storage}{figures}{notes}</div>"
 
     def _comparison(self) -> pd.DataFrame:
+        added = bool(self.costs.added or self.baseline.costs.added)
         return pd.DataFrame(
             {
-                "New lines alone" if len(self.new_lines) else "Base case": self.baseline._figures(),
-                "With this plan": self._figures(),
+                "New lines alone" if len(self.new_lines) else "Base case": self.baseline._figures(added),
+                "With this plan": self._figures(added),
             }
         )
 

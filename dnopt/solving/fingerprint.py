@@ -10,6 +10,7 @@ from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
@@ -26,6 +27,7 @@ def fingerprint(thing: object) -> str:
 
 class _Digests:
     def __init__(self) -> None:
+        self._variables = 0
         # Holding each object keeps its id from being reused.
         self._known: dict[int, tuple[object, bytes]] = {}
 
@@ -37,6 +39,10 @@ class _Digests:
             digest = hashlib.sha256(type(thing).__qualname__.encode())
             if isinstance(thing, np.ndarray) and not thing.dtype.hasobject:
                 digest.update(f"{thing.dtype}{thing.shape}".encode() + thing.tobytes())
+            elif isinstance(thing, cp.Variable):  # by its place among the others: ids and values come and go
+                self._variables += 1
+                name = "" if thing.name() == f"var{thing.id}" else thing.name()
+                digest.update(self.of((self._variables, name, thing.shape, thing.attributes)))
             else:
                 for part in _parts(thing):
                     digest.update(self.of(part))
@@ -63,6 +69,12 @@ def _parts(thing: Any) -> Any:
             str(thing.dtype),
             thing.values if thing.dtype.kind == "M" else thing.tolist(),
         )
+    if isinstance(thing, cp.Parameter | cp.Constant):
+        return thing.shape, thing.value
+    if isinstance(thing, cp.Constraint):  # the last of its data is its id
+        return thing.args, thing.get_data()[:-1]
+    if isinstance(thing, cp.Expression):
+        return thing.args, thing.get_data()
     if sparse.issparse(thing):
         entries = thing.tocoo(copy=True)
         entries.sum_duplicates()

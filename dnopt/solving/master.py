@@ -1,12 +1,15 @@
-"""The master problem of Benders decomposition: the investment, and a model of each subproblem's cost."""
+"""The master problem of Benders decomposition: the first stage, and a model of each subproblem's cost."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from dnopt.errors import SolveError
+from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage, Point
 from dnopt.solving.solve import solve
 
 # Whole units: a trial may cost this many times the best so far, or as much as this many units.
@@ -15,61 +18,31 @@ _STRIDE, _FIRST_STRIDE = 2, 4
 NO_COST = 1e-6
 # The share of its terms by which a cut may miss, for the solver's last digits.
 _CUT_NOISE = 1e-5
-
-
-class Point(NamedTuple):
-    built: np.ndarray
-    sizes: np.ndarray
-    cost: float
-
-
-class Investment(NamedTuple):
-    """`sizes` is the vector that the subproblems depend on; `built` holds the yes-or-no decisions.
-
-    `moved` guesses good sizes for other sites from a good point. If all sizes are `whole` units, `built`
-    holds them too, and subproblems may cost less than nothing.
-    """
-
-    built: cp.Expression
-    sizes: cp.Expression
-    cost: cp.Expression
-    constraints: list[cp.Constraint]
-    moved: Callable[[Point, np.ndarray], np.ndarray]
-    whole: bool = False
-
-    def closest(self, wanted: np.ndarray, also: Sequence[cp.Constraint] = ()) -> Point:
-        """The feasible investment nearest to the wanted sizes."""
-        step = (self.sizes - wanted) / (np.abs(wanted).max() or 1.0)
-        solve(
-            cp.Problem(
-                cp.Minimize(cp.norm_inf(step) + cp.norm1(step) / step.size), [*self.constraints, *also]
-            )
-        )
-        return self.point()
-
-    def point(self) -> Point:
-        if self.whole:
-            for variable in self.built.variables():
-                variable.value = variable.value.round() + 0.0
-        return Point(self.built.value.round(), np.maximum(self.sizes.value, 0), float(self.cost.value))
+_nothing = partial(field, default_factory=lambda: np.empty(0))
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A subproblem's cost at some sizes, with its slopes.
+    """A subproblem's cost at some sizes, with its gradient in them, the `slope`.
 
     `held` is data that the subproblem takes as given although it follows from the solution. The cost is
     convex in sizes and held data together, so a cut stays valid when it is moved along `held_slope`.
     `realised` is what that data came to in this solution. A `rough` one must settle before it is a result.
+    `memory` lets the next solve start from this one.
+
+    An infeasible subproblem has an infinite cost. `slope` is then that of its `shortfall`, the price of the
+    least change in the sizes that would make it feasible.
     """
 
     value: float
-    slope: np.ndarray
-    held: np.ndarray
-    held_slope: np.ndarray
-    realised: np.ndarray
+    slope: np.ndarray = _nothing()
+    held: np.ndarray = _nothing()
+    held_slope: np.ndarray = _nothing()
+    realised: np.ndarray = _nothing()
     detail: Any = None
     rough: bool = False
+    memory: dict[tuple[str, int], object] = field(default_factory=dict)
+    shortfall: float = 0.0
 
 
 class _Cut(NamedTuple):
@@ -90,44 +63,41 @@ class _Seen(NamedTuple):
         """The most by which the last cut lies above an earlier value, or an earlier cut above the last."""
         steps, rise = self.points - self.points[-1], self.values - self.values[-1]
         terms = np.abs(self.values) + np.abs(self.slopes * self.points).sum(axis=1)
-        noise = _CUT_NOISE * (terms + terms[-1])
         of_last, of_earlier = steps @ self.slopes[-1] - rise, rise - (steps * self.slopes).sum(axis=1)
-        return float((np.maximum(of_last, of_earlier) - noise).max())
+        return float((np.maximum(of_last, of_earlier) - _CUT_NOISE * (terms + terms[-1])).max())
 
 
 class Master:
-    """Subproblem costs must not be negative, unless the investment is in whole units.
-
-    Held data depends mostly on the sites. So each set of sites that was tried has its own, and the others
+    """Held data depends mostly on the sites. So each set of sites that was tried has its own, and the others
     are judged with the incumbent's.
     """
 
-    def __init__(self, investment: Investment, n_subproblems: int) -> None:
-        self._investment, self._n = investment, n_subproblems
+    def __init__(self, stage: FirstStage, n_subproblems: int) -> None:
+        self._stage, self._n = stage, n_subproblems
         self._cuts: list[_Cut] = []
+        self._walls: list[_Cut] = []  # feasibility cuts
         self._seen: dict[int, _Seen] = {}
         self._overshoots = np.zeros(n_subproblems)
         self._held: dict[tuple[float, ...], dict[int, np.ndarray]] = {}
         self._usual: Sequence[np.ndarray] = ()
         self._incumbent: tuple[float, ...] = ()
-        self._unit, self._whole = 1.0, investment.whole
+        self._unit = 1.0
 
     def add_cut(self, subproblem: int, point: Point, outcome: Outcome) -> None:
         """Value + slope × step (Yi 2023, eq. 3.13)."""
-        offset = outcome.value - outcome.slope @ point.sizes - outcome.held_slope @ outcome.held
-        self._cuts.append(_Cut(subproblem, offset, outcome.slope, outcome.held_slope))
+        value = outcome.shortfall or outcome.value
+        offset = value - outcome.slope @ point.sizes - outcome.held_slope @ outcome.held
+        cut = _Cut(subproblem, offset, outcome.slope, outcome.held_slope)
+        if outcome.shortfall:
+            self._walls.append(cut)
+            return
+        self._cuts.append(cut)
         if outcome.held.size and tuple(point.built) != self._incumbent:
             self._held.setdefault(tuple(point.built), {})[subproblem] = outcome.realised
-        new = (
-            [np.r_[point.sizes, outcome.held]],
-            [outcome.value],
-            [np.r_[outcome.slope, outcome.held_slope]],
-        )
+        new = ([np.r_[point.sizes, outcome.held]], [value], [np.r_[outcome.slope, outcome.held_slope]])
         earlier = self._seen.get(subproblem)
-        seen = _Seen(
-            *(map(np.concatenate, zip(earlier, new, strict=True)) if earlier else map(np.array, new))
-        )
-        self._seen[subproblem] = seen
+        parts = map(np.concatenate, zip(earlier, new, strict=True)) if earlier else map(np.array, new)
+        self._seen[subproblem] = seen = _Seen(*parts)
         self._overshoots[subproblem] = max(self._overshoots[subproblem], seen.overshoot())
 
     @property
@@ -135,10 +105,10 @@ class Master:
         """How far cuts were seen above the true costs, summed over the subproblems. True cuts never are."""
         return float(self._overshoots.sum())
 
-    def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], total: float) -> None:
-        """The incumbent's sites keep the data with which its cost was found."""
+    def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], money: float) -> None:
+        """The incumbent's sites keep the data with which its cost, about `money`, was found."""
         self._usual = [outcome.held for outcome in outcomes]
-        self._unit = abs(total) if abs(total) > NO_COST else 1.0
+        self._unit = (money if money > NO_COST else 1.0) / SOLVER_UNITS
         self._incumbent = tuple(incumbent.built)
         if self._usual[0].size:
             self._held[self._incumbent] = dict(enumerate(self._usual))
@@ -150,26 +120,27 @@ class Master:
     def estimate(self, point: Point) -> float:
         """The least that a point can cost in all, by the cuts."""
         subproblem, slope = self._slopes()
-        costs = np.full(self._n, -np.inf if self._whole else 0.0)
+        costs = np.full(self._n, self._stage.floor)
         np.maximum.at(costs, subproblem, self._offsets(tuple(point.built)) + slope @ point.sizes)
         return point.cost + costs.sum()
 
-    def lowest(self, budget: float = np.inf) -> tuple[float, Point]:
+    def lowest(self, *also: cp.Constraint) -> tuple[float, Point]:
         """A lower bound on the total cost, and where the cuts attain it."""
-        built, offsets, choice = self._investment.built, self._offsets(()), []
-        if self._held:
-            tried, chosen = np.array(list(self._held)), cp.Variable(len(self._held), boolean=True)
+        built, offsets, choice = self._stage.built, self._offsets(()), []
+        if others := [sites for sites in self._held if sites != self._incumbent]:
+            tried, chosen = np.array(others), cp.Variable(len(others), boolean=True)
             differences = tried.sum(axis=1) + (1 - 2 * tried) @ built
             choice = [differences <= built.size * (1 - chosen), differences >= 1 - chosen]
-            offsets = (
-                offsets + np.column_stack([self._offsets(sites) - offsets for sites in self._held]) @ chosen
-            )
-        if np.isfinite(budget):
-            choice.append(self._investment.cost / budget <= 1)
+            offsets = offsets + np.column_stack([self._offsets(sites) - offsets for sites in others]) @ chosen
         total, cuts = self._model(offsets)
-        problem = cp.Problem(cp.Minimize(total), [*self._investment.constraints, *choice, cuts])
-        bound, point = solve(problem, heuristics=not self._whole), self._investment.point()
-        return self.estimate(point) if self._whole else self._unit * bound, point
+        problem = cp.Problem(cp.Minimize(total), [*self._stage.constraints, *choice, *also, *cuts])
+        bound, point = solve(problem, heuristics=False), self._stage.point()
+        return self.estimate(point) if self._stage.whole else self._unit * bound, point
+
+    def lowest_near(self, centre: Point, radius: float) -> tuple[float, Point]:
+        """Among the sizes that each differ from the `centre` by at most this much money."""
+        step = cp.multiply(self._stage.prices / self._unit, self._stage.sizes - centre.sizes)
+        return self.lowest(cp.abs(step) <= radius / self._unit)
 
     def modest(self, best: Point, lowest: Point, wanted: float) -> Point:
         """The most promising whole units that cost not much more than the best, if any promise `wanted`.
@@ -178,41 +149,69 @@ class Master:
         """
         budget = max(_STRIDE * best.cost, _FIRST_STRIDE * lowest.cost / max(lowest.sizes.sum(), 1))
         while 0 < budget < lowest.cost:
-            value, point = self.lowest(budget)
+            value, point = self.lowest(self._stage.cost / budget <= 1)
             if value < wanted:
                 return point
             budget *= _STRIDE
         return lowest
 
-    def nearest(self, centre: np.ndarray, built: np.ndarray, level: float) -> Point:
-        """The sizes closest to `centre` at which, with these sites, the cuts promise `level` or less."""
-        total, cuts = self._model(self._offsets(tuple(built)))
-        return self._investment.closest(
-            centre, [cuts, total <= level / self._unit, self._investment.built == built]
-        )
+    def nearest(self, best: Point, lowest: Point, level: float, margin: float) -> Point:
+        """The point nearest to the best at which, with the sites of `lowest`, the cuts promise `level`.
+
+        Feasibility cuts lie outside the feasible set, so it keeps a `margin` from them if it can.
+        """
+        centre = self._stage.moved(best, lowest)
+        total, cuts = self._at(lowest.built)
+        also = [*cuts, total <= level / self._unit]
+        return self._clear_of_walls(centre, also, [margin, margin / 10], self._unit) or lowest
+
+    def repaired(self, point: Point, shortfall: float) -> Point | None:
+        """A point near an infeasible one that no feasibility cut rules out, if there is any."""
+        self._unit = max(shortfall, abs(point.cost)) / SOLVER_UNITS
+        return self._clear_of_walls(point.sizes, [], [shortfall / 2, shortfall / 100], shortfall)
 
     def lowest_at(self, built: np.ndarray) -> float:
         """A lower bound on the total cost with these sites."""
-        total, constraints = self._at(built)
-        return self._unit * solve(cp.Problem(cp.Minimize(total), constraints))
+        total, cuts = self._at(built)
+        return self._unit * self._solve(cp.Minimize(total), cuts)
 
     def cost_range(self, best: Point, level: float) -> tuple[float, float]:
         """The least and the most that is invested at these sites, where the cuts allow `level` or less."""
-        (total, constraints), share = self._at(best.built), self._investment.cost / best.cost
-        constraints.append(total <= level / self._unit)
-        least, most = (solve(cp.Problem(goal(share), constraints)) for goal in (cp.Minimize, cp.Maximize))
-        return best.cost * least, best.cost * most
+        (total, cuts), cost = self._at(best.built), self._stage.cost / self._unit
+        least, most = (self._solve(goal(cost), [*cuts, total <= level / self._unit]) for goal in (cp.Minimize, cp.Maximize))
+        return self._unit * least, self._unit * most
+
+    def _solve(self, objective: cp.Minimize | cp.Maximize, cuts: Sequence[cp.Constraint]) -> float:
+        return solve(cp.Problem(objective, [*self._stage.constraints, *cuts]), heuristics=False)
+
+    def _clear_of_walls(
+        self, centre: np.ndarray, also: Sequence[cp.Constraint], margins: Sequence[float], money: float
+    ) -> Point | None:
+        for margin in [*margins, 0.0] if self._walls else [0.0]:
+            try:
+                return self._stage.closest(centre, [*also, *self._feasibility(margin)], money)
+            except SolveError as error:
+                if error.status != "infeasible":
+                    raise
+        return None
 
     def _at(self, built: np.ndarray) -> tuple[cp.Expression, list[cp.Constraint]]:
         total, cuts = self._model(self._offsets(tuple(built)))
-        return total, [*self._investment.constraints, cuts, self._investment.built == built]
+        return total, [*cuts, self._stage.built == built]
 
-    def _model(self, offsets: Any) -> tuple[cp.Expression, cp.Constraint]:
+    def _model(self, offsets: np.ndarray | cp.Expression) -> tuple[cp.Expression, list[cp.Constraint]]:
         subproblem, slope = self._slopes()
-        # Each subproblem's cost is scaled to about one, which keeps the solver's tolerance out of the gap.
-        costs, scale = cp.Variable(self._n, nonneg=not self._whole), self._n / self._unit
-        cuts = costs[subproblem] >= scale * offsets + scale * slope @ self._investment.sizes
-        return self._investment.cost / self._unit + cp.sum(costs) / self._n, cuts
+        # Each subproblem's cost is scaled like the whole, which keeps the solver's tolerance out of the gap.
+        scale = self._n / self._unit
+        costs = cp.Variable(self._n, bounds=[scale * self._stage.floor, np.inf])
+        cuts = costs[subproblem] >= scale * offsets + scale * slope @ self._stage.sizes
+        return self._stage.cost / self._unit + cp.sum(costs) / self._n, [cuts, *self._feasibility(0.0)]
+
+    def _feasibility(self, margin: float) -> list[cp.Constraint]:
+        if not self._walls:
+            return []
+        offsets, slopes = (np.array([getattr(one, part) for one in self._walls]) for part in ("offset", "slope"))
+        return [(offsets + margin) / self._unit + slopes / self._unit @ self._stage.sizes <= 0]
 
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:
         return np.array([cut.subproblem for cut in self._cuts]), np.array([cut.slope for cut in self._cuts])

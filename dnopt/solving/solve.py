@@ -106,12 +106,14 @@ def solve_until_settled(
     *,
     tolerance: float = 1e-6,
     update: Callable[[], bool] = lambda: True,
+    after: Callable[[], None] = lambda: None,
     deadline: float = math.inf,
     **options: Any,
 ) -> cp.Problem:
     """Build and solve until every grid accepts the solution and `update` has nothing left to change.
 
-    `deadline`, a value of `time.time()`, holds for all rounds together. `options` are those of `solve`.
+    `deadline`, a value of `time.time()`, holds for all rounds together. `after` is called after each
+    solve, before the grids look at it. `options` are those of `solve`.
     """
     # A solve may fall back to ten times the accuracy that is asked of the model.
     usual = "fine" if tolerance < 1e-4 else "fine, or coarse" if tolerance < 1e-3 else "fine, or rough"
@@ -126,6 +128,7 @@ def solve_until_settled(
             ):
                 continue
             raise
+        after()
         settled = [grid.refresh(tolerance) for grid in grids]
         if update() and all(settled) and not guessing:
             return problem

@@ -15,10 +15,10 @@ from dnopt.errors import InputError, ResultWarning, SolveError, require
 from dnopt.grid.network import Network
 from dnopt.io.cases import bundled_series, load_day_types
 from dnopt.planning.controller import replay
-from dnopt.planning.dispatchability import Dispatchability
-from dnopt.planning.expansion import Expansion
-from dnopt.planning.prices import Prices
-from dnopt.planning.single_block import SingleBlock
+from dnopt.planning.dispatch.dispatchability import Dispatchability
+from dnopt.planning.dispatch.expansion import Expansion
+from dnopt.planning.dispatch.prices import Prices
+from dnopt.planning.dispatch.single_block import SingleBlock
 from dnopt.results.plan import Plan
 from dnopt.results.replay import Replay
 from dnopt.scenarios import DayTypes, Scenarios, fitted_correlation_h

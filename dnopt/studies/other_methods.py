@@ -11,7 +11,7 @@ from dnopt.assets.storage_units import StorageUnits
 from dnopt.errors import require
 from dnopt.grid.network import Network
 from dnopt.io.cases import load_profiles
-from dnopt.planning.accounts import provenance_of
+from dnopt.planning.inputs import provenance_of
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.study import ExpectedGain
 from dnopt.planning.expected_gain.upgrades import Upgrade

@@ -14,7 +14,7 @@ from dnopt.assets.units import Battery, Capacitor, Generator, Transformer
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.upgrades import Upgrade
 from dnopt.planning.multi_stage.stages import Stages
-from dnopt.planning.prices import Prices
+from dnopt.planning.dispatch.prices import Prices
 
 FORMAT = 1
 Id = int | str

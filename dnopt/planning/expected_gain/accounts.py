@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dnopt.errors import listing
-from dnopt.planning.accounts import plain, provenance_of
+from dnopt.planning.inputs import plain, provenance_of
 from dnopt.planning.expected_gain.choice import BaseCase, Choice, Valued
 from dnopt.planning.expected_gain.replay import AcYear
 from dnopt.planning.expected_gain.setting import Setting

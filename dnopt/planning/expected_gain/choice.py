@@ -15,7 +15,8 @@ from dnopt.planning.expected_gain.setting import Setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, years_due
 from dnopt.planning.harm import harm
 from dnopt.scenarios.measured_days import HOURS
-from dnopt.solving.benders import Search, Trial
+from dnopt.solving.benders import Search
+from dnopt.solving.trials import Trial
 
 # The share of the time that the searches keep, however long the power flows of all years would take.
 _SEARCH_SHARE = 0.6

@@ -22,13 +22,15 @@ from dnopt.planning.expected_gain.operation import BestSchedule, Gain
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.setting import Setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
-from dnopt.planning.investment import checked_candidates, smallest
+from dnopt.planning.inputs import checked_candidates
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
-from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.benders import Search, benders
+from dnopt.solving.trials import Effort, Trial
 from dnopt.solving.cache import cached
-from dnopt.solving.master import Investment, Outcome, Point
+from dnopt.solving.master import Outcome
+from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import listed, with_duals
 
@@ -109,7 +111,7 @@ class ExpectedGain:
         """
         started, solver = time.time(), with_duals(solver)
         require_number("gap", gap)
-        grid, start = self._combinations(weights), smallest(self._investment(units))
+        grid, start = self._combinations(weights), self._investment(units).smallest()
         crew = Workers.of(workers, worth_it=len(grid) >= _WORTH_WORKERS)
         effort = Effort.of(max(gap, _LEAST_GAP), time_limit_s, Workers(), progress and crew.count == 1)
         deadline = effort.deadline
@@ -177,15 +179,14 @@ class ExpectedGain:
                 require_number(f"the weight of {name!r}", value)
         return [dict(zip(choices, map(float, one), strict=True)) for one in product(*choices.values())]
 
-    def _investment(self, units: Mapping[Hashable, tuple[float, float]] | None) -> Investment:
+    def _investment(self, units: Mapping[Hashable, tuple[float, float]] | None) -> FirstStage:
         setting = self._setting
         sizing = setting.storage.sizing(setting.candidates, setting.outlook.is_peak)
         constraints = [*sizing.constraints, *listed(self._constraints(sizing))]
         if units is not None:
             constraints.append(sizing.units == self._counts(units))
-        counts = cp.vec(sizing.units, order="C")
         cost = sum(setting.costs(sizing.units).values())
-        return Investment(counts, counts, cost, constraints, lambda point, built: built, whole=True)
+        return FirstStage(cost, constraints, [sizing.units], whole=True)
 
     def _counts(self, units: Mapping[Hashable, tuple[float, float]]) -> np.ndarray:
         candidates, storage = self._setting.candidates, self._setting.storage

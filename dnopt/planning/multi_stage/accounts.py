@@ -11,7 +11,7 @@ import pandas as pd
 
 from dnopt.assets.units import Battery
 from dnopt.errors import require
-from dnopt.planning.accounts import provenance_of
+from dnopt.planning.inputs import provenance_of
 from dnopt.planning.multi_stage.decisions import Design, Offer
 from dnopt.planning.multi_stage.in_ac import Checked, beyond_exchange_limits
 from dnopt.planning.multi_stage.operation import Block, Operated

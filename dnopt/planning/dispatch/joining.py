@@ -4,15 +4,29 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+from dnopt.errors import SolveError
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
+from dnopt.planning.dispatch.day_task import Extend, Solving
+from dnopt.planning.dispatch.design import Decision, Design, Links
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import effort_for
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.layouts import Layout
 from dnopt.assets.new_lines import NewLines, Routes
 from dnopt.errors import listing
 from dnopt.grid.network import sealed
-from dnopt.planning.day_task import DayTask
-from dnopt.planning.investment import Choices
-from dnopt.planning.second_block import SecondBlock
+from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.design import Choices
+from dnopt.planning.dispatch.second_block import SecondBlock
 from dnopt.scenarios import Day
-from dnopt.solving.benders import FINISHED, Effort, Search, Trial
+from dnopt.solving.benders import FINISHED, Search
 
 
 class Level(NamedTuple):
@@ -33,7 +47,8 @@ class Stopped(Exception):
 class Joining:
     """However it ends, `layout` has the lines chosen so far, and `result` the best plan if there is one."""
 
-    def __init__(self, lines: NewLines, effort: Effort) -> None:
+    def __init__(self, lines: NewLines, solving: Solving, effort: Effort) -> None:
+        self._solving = solving
         self._lines, self._layouts, self._effort = lines, lines.layouts, effort
         self.stages: dict[str, list[Search]] = {}
         self.notes: list[str] = []
@@ -81,11 +96,11 @@ class Joining:
             (choices, search), before, step = self.result, self.layout, step + 1
             assert search.best is not None
             routes = Routes.among(self._lines, [before, *self._layouts.neighbours(before)], _days(level))
-            design = choices.design(search.best.point)._replace(routes=routes.chosen(before))
+            design = search.best.point._replace(routes=routes.chosen(before))
             choices = replace(choices, routes=routes)
-            start = search.best._replace(point=choices.point(design))
+            start = search.best._replace(point=choices.priced(design))
             block = SecondBlock(
-                choices, level.days, self._effort, start, self.stages, f", improvement {step}"
+                choices, level.days, self._solving, self._effort, start, self.stages, f", improvement {step}"
             )
             found = block.search("one_stage")
             self.notes += block.notes
@@ -101,30 +116,30 @@ class Joining:
         search = block.site()
         if search.best is None or search.status not in FINISHED:
             raise Stopped(search)
-        return routes.layout(search.best.point.built[-len(routes.branches) :])
+        return routes.layout(search.best.point.routes)
 
     def _block(self, level: Level, routes: Routes, start: Layout, suffix: str) -> SecondBlock:
         choices = replace(level.choices, routes=routes)
         first = on_layout(level.first, level.days, choices, start)
-        return SecondBlock(choices, level.days, self._effort, first, self.stages, suffix)
+        return SecondBlock(choices, level.days, self._solving, self._effort, first, self.stages, suffix)
 
     def _accept(self, choices: Choices, search: Search) -> None:
         assert choices.routes is not None and search.best is not None
         self.result, self.layout = (
             (choices, search),
-            choices.routes.layout(choices.design(search.best.point).routes),
+            choices.routes.layout(search.best.point.routes),
         )
 
 
 def on_layout(trial: Trial, days: Sequence[DayTask], choices: Choices, layout: Layout) -> Trial:
     """Storage that was planned without the new lines, following its schedule in a network that has them."""
     assert choices.routes is not None
-    design = choices.design(trial.point)._replace(routes=choices.routes.chosen(layout))
+    design = trial.point._replace(routes=choices.routes.chosen(layout))
     net, outcomes = sealed(choices.routes.network(days[0].net, design.routes)), []
     for task, outcome in zip(days, trial.outcomes, strict=True):
-        schedule, _ = replace(task, net=net).following(design.sites, outcome.detail.storage_mva)
+        schedule = replace(task, net=net).operated(design.sites, outcome.detail.storage_mva, outcome.detail.added)
         outcomes.append(replace(outcome, detail=schedule))
-    return Trial(choices.point(design), outcomes, trial.settled)
+    return Trial(choices.priced(design), outcomes, trial.settled)
 
 
 def _days(level: Level) -> list[Day]:

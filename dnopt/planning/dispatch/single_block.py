@@ -6,12 +6,24 @@ from contextlib import suppress
 from dataclasses import replace
 from math import inf
 
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+from dnopt.errors import SolveError
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
+from dnopt.planning.dispatch.day_task import Extend, Solving
+from dnopt.planning.dispatch.design import Decision, Design, Links
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import effort_for
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
-from dnopt.planning.daily_operation import DailyOperation
-from dnopt.planning.day_task import DayTask
-from dnopt.planning.investment import smallest
-from dnopt.planning.study import Study, is_conic
+from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.study import Study, is_conic
 from dnopt.results.plan import Plan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
 from dnopt.solving.benders import FINISHED, Search, benders
@@ -49,7 +61,7 @@ class SingleBlock(Study):
         With `offset`, the day-ahead plan includes a profile by which the storage charges or discharges in
         every scenario, to be ready for the errors to come. The rest is as in `Dispatchability.plan`.
         """
-        started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        started, effort = time.time(), effort_for(self._scenarios, gap, time_limit_s, workers, progress)
         require_unserved_share(max_unserved_share)
         require(isinstance(offset, bool), "offset must be True or False; its weight is in dnopt.Prices.")
         # An invented MWh moves its own scenario's error, and through the plan all the others'.
@@ -58,32 +70,21 @@ class SingleBlock(Study):
             "in a single block, loss_weight_per_mwh must be above twice the imbalance price, or it pays to "
             "waste energy against the dispatch error. Raise it, or use dnopt.Dispatchability.",
         )
-        builder, solver, choices = (
-            builder_for(formulation),
-            with_duals(solver),
-            self._choices.fixing(sites, None),
-        )
-        investment = choices.investment()
-        least = smallest(investment)
-        days = [replace(self._with(day, offset), solver=solver, tolerance=gap) for day in self._days]
+        solving, choices = Solving(builder_for(formulation), with_duals(solver), gap), self._choices.fixing(sites, None)
+        decision = Decision(choices)
+        decision.smallest()  # fails now, not after the start
+        tasks = [replace(task, sites=choices.sites) for task in self._days]
 
-        start, search = Search("interrupted"), Search("interrupted")
-        with suppress(KeyboardInterrupt):  # the searches catch their own; this is for the moments between
-            start = self._without_network(
-                days, effort._replace(gap=max(gap, _START_GAP), spread=inf), "Start"
-            )
+        start, search = Search[Design]("interrupted"), Search[Design]("interrupted")
+        # The searches catch their own interrupts; this is for the moments between.
+        with suppress(KeyboardInterrupt), effort.workers.holding(self._inputs):
+            days = solving._replace(formulation=no_network).days(single_block, tasks, decision.links, offset=offset, on_network=False)
+            start = decision.search(days, None, effort._replace(gap=max(gap, _START_GAP), spread=inf), "start")
             if start.best is None or start.status not in FINISHED:
                 search = Search(start.status)
             else:
-                point = start.best.point
-                if sites is not None:
-                    point = investment.closest(investment.moved(point, least.built))
-                operations = [
-                    DailyOperation(replace(day, formulation=builder, sites=choices.sites)) for day in days
-                ]
-                search = benders(
-                    investment, operations, point, effort, "Single block", guesses=start.best.outcomes
-                )
+                days = solving.days(single_block, tasks, decision.links, offset=offset)
+                search = decision.search(days, start.best.point, effort, "single block", start.best.outcomes)
         return self._plan(
             {"start": [start], "single block": [search]},
             search,
@@ -95,9 +96,5 @@ class SingleBlock(Study):
             settings={"gap": gap, "offset": offset},
         )
 
-    def _as_planned(self, plan: Plan, at: int) -> DayTask:
-        return self._with(self._days[at], plan.inputs["offset"])
-
-    def _with(self, day: DayTask, offset: bool) -> DayTask:
-        weight = self._prices.offset_weight_per_mwh if offset else None
-        return replace(day, weights=day.weights._replace(offset=weight))
+    def _as_planned(self, plan: Plan, at: int, task: DayTask, solving: Solving, links: Links) -> DayProblem:
+        return solving.days(single_block, [task], links, offset=plan.inputs["offset"])[0]

@@ -9,34 +9,48 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+from dnopt.errors import SolveError
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
+from dnopt.planning.dispatch.day_task import Added, Extend, Solving, deviation
+from dnopt.planning.dispatch.design import Decision, Design, Links
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import workers_for
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.grid.network import Network, checked, sealed
-from dnopt.planning import explanation
-from dnopt.planning.accounts import allocation, history_table, plain, provenance, stage_table
-from dnopt.planning.daily_operation import DailyOperation, Redispatch, redispatch
-from dnopt.planning.day_task import DayTask, Weights
-from dnopt.planning.investment import Choices, Design, checked_candidates, smallest
-from dnopt.planning.prices import Prices
+from dnopt.planning.dispatch import explanation
+from dnopt.planning.dispatch.accounts import allocation, history_table, provenance, stage_table
+from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.design import Choices, Design
+from dnopt.planning.dispatch.prices import Prices
 from dnopt.results.check import made_worse
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import Allocation, Plan
 from dnopt.results.stress import worst_snapshots
 from dnopt.results.verdict import judged, warn_of
 from dnopt.scenarios import Scenarios
-from dnopt.solving.benders import Effort, Search, Trial, benders
+from dnopt.solving.benders import Search, benders
 from dnopt.solving.cache import cached
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import with_duals
 
-# Below this many snapshots in all, starting workers takes longer than they save.
-_WORTH_WORKERS = 1000
-# The share of the investment to which sizes are settled.
-_SPREAD = 0.04
-_NOTHING = np.empty(0)
+class Redispatch(NamedTuple):
+    """A day operated anew. `current_error_a` is the model's less the real one, (line, snapshot)."""
+
+    dispatch: Dispatch
+    current_error_a: np.ndarray
+    seconds: float
 
 
 class Study:
@@ -51,6 +65,7 @@ class Study:
         storage: Storage = Storage(),  # noqa: B008
         prices: Prices = Prices(),  # noqa: B008
         constraints: Callable[[StorageSizing], Sequence[cp.Constraint]] = lambda sizing: (),
+        extend: Extend | None = None,
     ) -> None:
         self._net = sealed(checked(net))
         require(
@@ -64,22 +79,15 @@ class Study:
         require(isinstance(storage, Storage), "storage must be a dnopt.Storage.")
         require(isinstance(prices, Prices), "prices must be a dnopt.Prices.")
         require(callable(constraints), "constraints must be a function: constraints=lambda sizing: [...].")
-        self._scenarios, self._prices = scenarios, prices
-        self._choices = Choices(storage, checked_candidates(self._net, candidates), constraints)
-
-        unserved = prices.unserved_weight_per_mwh
-        weights = Weights(prices.loss_weight_per_mwh, prices.imbalance_per_mwh, unserved)
-        self._days, idle = [], []
-        nothing = Design(np.zeros((2, len(self._choices.candidates))))
-        for day in scenarios:
-            task = DayTask(
-                self._net, day, prices._discount(day.year), storage, self._choices.candidates, weights
-            )
-            schedule, flow = task.following(nothing.sites, np.zeros((len(nothing.sites), len(day.hours))))
-            flow._require_converged(f"the power flow of day {day.name!r} in year {day.year}")
-            self._days.append(replace(task, curtailable=at_a_limit(flow)))
-            idle.append(Outcome(np.nan, _NOTHING, _NOTHING, _NOTHING, _NOTHING, schedule))
-        self._baseline = Trial(self._choices.point(nothing), idle, True)
+        require(extend is None or callable(extend), "extend must be a function: extend=lambda day, units: ...")
+        self._scenarios, self._prices, candidates = scenarios, prices, checked_candidates(self._net, candidates)
+        self._choices = Choices(storage, candidates, constraints, floor=-inf if extend else 0.0)
+        self._settings: dict[str, object] = {"extended": True} if extend else {}
+        tasks = [DayTask(self._net, day, storage, candidates, prices, prices.loss_weight_per_mwh, extend) for day in scenarios]
+        nothing = Design(np.zeros((2, len(candidates))), cost=0.0)
+        self._days = [replace(task, base=self._base_case(task, nothing)).on(self._net) for task in tasks]
+        idle = (task.operated(nothing.sites, np.zeros((len(candidates), len(task.day.hours))), task.base) for task in self._days)
+        self._baseline = Trial(nothing, [Outcome(np.nan, detail=schedule) for schedule in idle], True)
 
     @cached
     def redispatch(
@@ -103,37 +111,45 @@ class Study:
         )
         storage = plan.storage.set_index("bus").reindex(ours["candidates"], fill_value=0.0)
         design = Design(storage.to_numpy(dtype=float).T / 1e3)
-        changes: dict[str, Any] = {"formulation": builder_for(formulation), "solver": with_duals(solver)}
+        solving = Solving(builder_for(formulation), with_duals(solver))
         positions = range(len(self._days)) if days is None else days
         require(
             all(at in range(len(self._days)) for at in positions),
             f"days must be from 0 to {len(self._days) - 1}.",
         )
-        net, jobs = self._as_built(plan), []
+        net, decision, jobs = self._as_built(plan), Decision(self._choices, lines=False), []
         for at in positions:
-            task = replace(self._as_planned(plan, at), **changes).on(net)
-            jobs.append(partial(redispatch, task, design, plan.days[at]))
-        return list(self._workers(workers).each(jobs))
+            task = replace(self._days[at].on(net), keeps_current_errors=True)
+            jobs.append(partial(_redispatched, decision, self._as_planned(plan, at, task, solving, decision.links), design, plan.days[at]))
+        return list(workers_for(self._scenarios, workers).each(jobs))
 
     @property
     def _inputs(self) -> list[object]:
         """What all searches share."""
         return [self._net, *(task.day for task in self._days)]
 
-    def _as_planned(self, plan: Plan, at: int) -> DayTask:
+    def _as_planned(self, plan: Plan, at: int, task: DayTask, solving: Solving, links: Links) -> DayProblem:
         raise NotImplementedError
 
     def _as_built(self, plan: Plan) -> Network:
         return plan.apply(self._net)
 
-    def _effort(self, gap: float, time_limit_s: float | None, workers: WorkersLike, progress: bool) -> Effort:
-        return Effort.of(gap, time_limit_s, self._workers(workers), progress)._replace(spread=_SPREAD)
+    def _base_case(self, task: DayTask, nothing: Design) -> Added | None:
+        """What the user's additions do without storage; without their constraints, if those need storage."""
+        if (extend := task.extend) is None:
+            return None
+        decision = Decision(self._choices, lines=False)
 
-    def _without_network(self, days: Sequence[DayTask], effort: Effort, label: str) -> Search:
-        """All storage as one ideal unit, against the imbalance price."""
-        investment = self._choices.storage_investment()
-        operations = [DailyOperation(lossless(day)) for day in days]
-        return benders(investment, operations, smallest(investment), effort, label)
+        def operated(extend: Extend) -> Added:
+            days = Solving(no_network).days(first_block, [replace(task, extend=extend)], decision.links, by_site=False, even=True)
+            return decision.operated(days, nothing, Workers())[0].detail.added
+
+        try:
+            return operated(extend)
+        except SolveError as error:
+            if error.status != "infeasible":
+                raise
+            return operated(lambda day, units: replace(extend(day, units), constraints=None))
 
     def _plan(
         self,
@@ -164,7 +180,7 @@ class Study:
         base, best = self._allocation(choices, baseline), last.best or first or baseline
         chosen = self._allocation(choices, best)
         if first and not last.best:
-            if chosen.check.converged and not made_worse(chosen.check, base.check):
+            if not harm(chosen.check, base.check):
                 troubles.append(
                     "This is the plan made without the network's losses and lines, at a site of its own."
                 )
@@ -173,11 +189,6 @@ class Study:
                 troubles.append(
                     "This is the base case: the only plan so far, made without the network, would do harm."
                 )
-        if last.open_range and last.status == "optimal":
-            least, most = last.open_range
-            troubles.append(
-                f"The sizes are not settled: an investment from ${least:,.0f} to ${most:,.0f} may do as well."
-            )
         unserved_share = (
             np.hypot(chosen.energy.curtailed_mwh, chosen.energy.curtailed_mvarh) / self._withdrawn_mwh
         )
@@ -194,7 +205,7 @@ class Study:
             baseline=base,
             first_block=self._allocation(choices, first or baseline),
             inputs=provenance(self._net, self._scenarios, choices.candidates)
-            | plain({"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings}),
+            | plain({"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings, **self._settings}),
             history=history_table(stages),
             stages=stage_table(stages),
             worst_p_mw=worst.real.copy(),
@@ -212,6 +223,7 @@ class Study:
             *explanation.of_money(plan, _dispatches(first or baseline), self._prices),
             *notes,
             *troubles,
+            *last.unsettled,
         ]
         status = judged(status, plan.check, unserved_share, max_unserved_share)
         plan = replace(plan, status=status, notes=tuple(dict.fromkeys(said)))
@@ -223,20 +235,17 @@ class Study:
         return sum(day.days * day.hours @ np.abs(day.p_mw).sum(axis=0) for day in self._scenarios) or 1.0
 
     def _allocation(self, choices: Choices, trial: Trial) -> Allocation:
-        return allocation(choices, choices.design(trial.point), _dispatches(trial), self._prices)
-
-    def _workers(self, workers: WorkersLike) -> Workers:
-        snapshots = sum(len(day.curtailable) for day in self._days)
-        return Workers.of(workers, worth_it=len(self._days) > 1 and snapshots >= _WORTH_WORKERS)
+        return allocation(choices, trial.point, _dispatches(trial), self._prices)
 
 
 def _dispatches(trial: Trial) -> tuple[Dispatch, ...]:
     return tuple(outcome.detail.dispatch for outcome in trial.outcomes)
 
 
-def lossless(day: DayTask) -> DayTask:
-    """The day without losses in the network or in storage."""
-    return replace(day.with_ideal_storage(), weights=day.weights._replace(loss=0.0))
+def _redispatched(decision: Decision, day: DayProblem, design: Design, planned: Dispatch) -> Redispatch:
+    started, guess = time.perf_counter(), Outcome(np.nan, held=deviation(day.day, planned.loss_mw.ravel()))
+    (outcome,) = decision.operated([day], design, Workers(), [guess], settle=False)
+    return Redispatch(outcome.detail.dispatch, outcome.detail.current_error_a, time.perf_counter() - started)
 
 
 def is_conic(formulation: str | Builder) -> bool:

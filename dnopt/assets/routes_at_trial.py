@@ -1,7 +1,8 @@
-"""The new lines of a subproblem, and the slopes of the day's cost in the choice of them."""
+"""The new lines in one solve of a decomposition, and the day's gradient in the choice of them."""
 
 from functools import reduce
 
+import cvxpy as cp
 import numpy as np
 
 from dnopt.assets.layouts import EXISTING
@@ -10,34 +11,46 @@ from dnopt.formulations._control import Probe
 from dnopt.formulations._envelope import excess_where_near
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
+from dnopt.solving.at_trial import AssetAtTrial, Gradients, Solved, TrialDay
 
 # In the units of `Envelope.excess`.
 _BINDING = -0.005
 
 
-class DayRoutes:
+class RoutesAtTrial(AssetAtTrial):
     """A new bus costs what its power is worth where it enters the network, plus the losses on its way there.
 
     The existing network's cost is convex in what is withdrawn from it, so those prices give a cut for every
     other tree. New lines' losses and charging are taken at the voltages and prices of this solution.
     """
 
-    def __init__(self, routes: Routes, chosen: np.ndarray, net: Network, n_snapshots: int) -> None:
-        self._routes, self._chosen, self._open = routes, chosen, routes.undecided
-        rows, self._tail = np.unique(
-            net.buses.index.get_indexer(routes.table.from_bus[self._open]), return_inverse=True
-        )
-        self._rows, self._new = rows, np.arange(len(net.buses))[-len(routes.buses) :]
-        self.control = Probe.at(list(net.buses.index[rows]), n_snapshots)
+    kind = "routes"
+    needs_loss_price = True
 
-    def slopes(
-        self, flow: PowerFlow, s_mva: np.ndarray, money: float, loss: np.ndarray, curtailing: np.ndarray
-    ) -> np.ndarray:
-        """`loss` is the weight of 1 MW lost in each snapshot, and `curtailing` that of giving up a bus."""
-        routes, table, s = self._routes, self._routes.table[self._open], s_mva[self._new]
-        per_mw, per_mvar = money * self.control.prices()
+    def __init__(self, routes: Routes, chosen: cp.Variable, net: Network, s_mva: np.ndarray, unserved: np.ndarray) -> None:
+        """`net` has the `chosen` lines. `unserved` is the weight of curtailing 1 MW in each snapshot."""
+        TrialDay.joined_by(self)
+        self._routes, self._choice, self._chosen, self._open = routes, chosen, chosen.value > 0.5, routes.undecided
+        self._rows, self._tail = np.unique(net.buses.index.get_indexer(routes.table.from_bus[self._open]), return_inverse=True)
+        self._new = np.arange(len(net.buses))[-len(routes.buses) :]
+        self._s, self._unserved = s_mva[self._new], unserved
+        self.control = self._probe = Probe.at(list(net.buses.index[self._rows]), len(unserved))
+        #: Zero, but to be counted like curtailed power wherever that has other effects than its weight.
+        self.given_up_mw = cp.Variable(len(unserved), value=np.zeros(len(unserved)))
+        self.parts, self.pins = [self.control], [self.given_up_mw == 0]
+
+    def gradients(self, solved: Solved) -> Gradients:
+        if excess_where_near(solved.flow)[:, self._new].max() < _BINDING:
+            return [(self._choice, self._by_prices(solved.flow, solved.loss_price))]
+        # With a new bus or line at a limit, the day says nothing of other trees: its cut must fall away there.
+        return [(self._choice, solved.ceiling * (self._chosen & self._open))]
+
+    def _by_prices(self, flow: PowerFlow, loss: np.ndarray) -> np.ndarray:
+        routes, table, s = self._routes, self._routes.table[self._open], self._s
+        per_mw, per_mvar = self._probe.prices()
+        curtailing = self._unserved * (np.abs(s.real) + np.abs(s.imag)) + self.pins[0].dual_value * s.real
         served = per_mw[:, None] * s.real + per_mvar[:, None] * s.imag
-        by_bus = np.minimum(served, curtailing[self._new]).sum(axis=2)[self._tail]
+        by_bus = np.minimum(served, curtailing).sum(axis=2)[self._tail]
         feeds = routes.feeds[self._open]
         enters = np.array([branch.tail == EXISTING for branch in routes.branches])[self._open]
 
@@ -66,11 +79,3 @@ class DayRoutes:
         slopes = np.zeros(len(self._open))
         slopes[self._open] = enters * (feeds * by_bus).sum(axis=1) + own
         return slopes
-
-    def is_at_a_limit(self, flow: PowerFlow) -> bool:
-        """Whether a new bus or line is. The day's cost then says nothing of other trees."""
-        return not excess_where_near(flow)[:, self._new].max() < _BINDING
-
-    def for_this_tree_only(self, most: float) -> np.ndarray:
-        """Slopes by which a cut that is never above `most` falls below zero if any branch is given up."""
-        return most * (self._chosen & self._open)

@@ -14,8 +14,8 @@ from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.new_lines import NEW_LINE_COLUMNS, NewLines
 from dnopt.assets.reinforcement import LINE_COLUMNS, CandidateLines, Reinforcement
 from dnopt.grid.network import Network
-from dnopt.planning.investment import Choices, Design
-from dnopt.planning.prices import Prices
+from dnopt.planning.dispatch.design import Choices, Design
+from dnopt.planning.dispatch.prices import Prices
 from dnopt.results.check import plain_id, with_balance_of, worst_of
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import (
@@ -30,7 +30,7 @@ from dnopt.results.plan import (
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Search
 
-_PACKAGES = ("dnopt", "cvxpy", "clarabel", "highspy", "numpy", "scipy")
+from dnopt.planning.inputs import provenance_of
 
 
 def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], prices: Prices) -> Allocation:
@@ -46,12 +46,15 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
         new_lines = _with_plain_ids(routes.table[design.routes].iloc[by_bus].reset_index(drop=True))
     error_mwh = np.array([day._mwh_a_year(np.abs(day.error_mw)) for day in days])
     discount = np.array([prices._discount(day.year) for day in days])
+    added = np.array([day.days * day.added_cost for day in days])
     costs = Costs(
-        investment=choices.cost(design),
+        investment=choices.priced(design).cost,
         reinforcement=float(lines.cost.sum()),
         imbalance=float(prices.imbalance_per_mwh * error_mwh @ discount),
         imbalance_undiscounted=float(prices.imbalance_per_mwh * error_mwh.sum()),
         new_lines=float(new_lines.cost.sum()),
+        added=float(added @ discount),
+        added_undiscounted=float(added.sum()),
     )
     totals = {
         f"{name}h": sum(day._mwh_a_year(getattr(day, name)) for day in days)
@@ -66,7 +69,8 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
         )
     }
     generation_mwh = sum(day._mwh_a_year(day.curtailed_mw - day.lost_load_mw) for day in days)
-    energy = Energy(float(error_mwh.sum()), **totals, curtailed_generation_mwh=generation_mwh)
+    added_mwh = sum(day._mwh_a_year(day.added_mw) for day in days if day.added_mw is not None)
+    energy = Energy(float(error_mwh.sum()), **totals, curtailed_generation_mwh=generation_mwh, added_mwh=added_mwh)
     storage = pd.DataFrame(units, columns=STORAGE_COLUMNS)
     gained_kwh = [1e3 * day.step_h * day.storage_p_mw.sum(axis=2) @ day.probability for day in days]
     check = with_balance_of(
@@ -138,29 +142,9 @@ def _sha256(table: pd.DataFrame | None) -> str:
     return hashlib.sha256(table.to_csv(lineterminator="\n").encode()).hexdigest()
 
 
-def plain(settings: Any) -> Any:
-    """As JSON gives it back: no NumPy numbers, and infinity as text."""
-    if isinstance(settings, dict):
-        return {name: plain(value) for name, value in settings.items()}
-    value = settings.item() if isinstance(settings, np.generic) else settings
-    return "Infinity" if value == np.inf else value
-
-
 def provenance(net: Network, scenarios: Scenarios, candidates: Sequence[Hashable]) -> dict[str, Any]:
     digest = hashlib.sha256()
     for day in scenarios:
         for values in (day.p_mw, day.q_mvar, day.probability, np.array([day.year, day.days, day.step_h])):
             digest.update(values.tobytes())
     return provenance_of(net, candidates, scenarios_sha256=digest.hexdigest(), seed=scenarios.seed)
-
-
-def provenance_of(net: Network, candidates: Sequence[Hashable], **days: Any) -> dict[str, Any]:
-    """Enough to tell whether two plans came from the same inputs and software."""
-    tables = net.buses.to_csv(lineterminator="\n") + net.lines.to_csv(lineterminator="\n") + str(net.sources)
-    return {
-        "network": net.name,
-        "network_sha256": hashlib.sha256(tables.encode()).hexdigest(),
-        **days,
-        "candidates": [plain_id(bus) for bus in candidates],
-        "versions": {name: metadata.version(name) for name in _PACKAGES},
-    }

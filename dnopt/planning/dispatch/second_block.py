@@ -7,14 +7,26 @@ from functools import partial
 
 import numpy as np
 
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+from dnopt.errors import SolveError
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
+from dnopt.planning.dispatch.day_task import Extend, Solving
+from dnopt.planning.dispatch.design import Decision, Design, Links
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import effort_for
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.reinforcement import CandidateLines
 from dnopt.errors import SolveError
 from dnopt.grid.network import Network, sealed
-from dnopt.planning.daily_operation import DailyOperation, DailySizing
-from dnopt.planning.day_lines import LineOffer
-from dnopt.planning.day_task import DayTask
-from dnopt.planning.investment import Choices, Design, smallest
-from dnopt.solving.benders import FINISHED, Effort, Search, Trial, benders
+from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.design import Choices, Design
+from dnopt.solving.benders import FINISHED, Search, benders
 from dnopt.solving.master import Outcome
 
 # A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
@@ -37,13 +49,14 @@ class SecondBlock:
         self,
         choices: Choices,
         days: Sequence[DayTask],
+        solving: Solving,
         effort: Effort,
-        first: Trial,
+        first: Trial[Design],
         stages: dict[str, list[Search]],
         suffix: str = "",
     ) -> None:
         self._choices, self._effort, self._stages, self._suffix = choices, effort, stages, suffix
-        self._days = [replace(task, routes=choices.routes) for task in days]
+        self._days, self._solving = days, solving
         self.notes: list[str] = []
         self._guesses: Sequence[Outcome] = first.outcomes
         self._start = self._starting_design(first)
@@ -81,28 +94,17 @@ class SecondBlock:
         """Algorithm 4.1: sites and lines for days that each size for themselves. They are then fixed."""
         choices, start, total = self._choices, self._start, sum(task.day.days for task in self._days)
         typical = start if start.sites.any() else start._replace(storage=np.ones(start.storage.shape))
-        days, lines = [], choices.lines
-        net = self._network(start)
-        for task in self._days:
+        decision, lines, days = Decision(choices, siting=True), choices.lines, []
+        for task in self._on_impedances_of(start):
             share = task.day.days / total
             offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.most)) if lines else None
-            days.append(DailySizing(replace(task.with_ideal_storage(), net=net, lines=offer), share, typical))
-        investment = choices.siting()
-        point = investment.closest(start.built)
-        siting = benders(
-            investment,
-            days,
-            point,
-            self._effort._replace(spread=np.inf),
-            f"Siting{self._suffix}",
-            guesses=self._guesses,
-        )
+            days += self._solving.days(second_block, [task], decision.links, offer=offer, routes=choices.routes, rent=Rent(share, typical))
+        siting = decision.search(days, start, self._effort._replace(spread=inf), f"siting{self._suffix}", self._guesses)
         self._stages[f"siting sub-stage{self._suffix}"] = [siting]
         if siting.best:
-            design = typical.moved(siting.best.point.built)
+            design = siting.best.point._replace(storage=typical.at_sites(siting.best.point.sites).storage)
             routes = choices.routes and choices.routes.fixed(design.routes)
             self._choices = replace(choices, sites=design.sites, reinforced=design.lines, routes=routes)
-            self._days = [replace(task, routes=routes) for task in self._days]
             self._start = self._allowed(self._with_what_the_days_used(design, siting.best))
             self._guesses, self._latest = siting.best.outcomes, (self._start, siting.best)
         return siting
@@ -117,9 +119,7 @@ class SecondBlock:
     def _starting_design(self, first: Trial) -> Design:
         """A first block says nothing of lines: those that its schedule overloads are added."""
         choices = self._choices
-        design = choices.design(first.point)
-        if choices.sites is not None:
-            design = design.moved(np.r_[choices.sites, design.lines, design.routes])
+        design = first.point if choices.sites is None else first.point.at_sites(choices.sites)
         if (lines := choices.lines) and not len(design.lines):
             peak_a = np.max([outcome.detail.stress.peak_a[lines.rows] for outcome in first.outcomes], axis=0)
             needed = (peak_a / lines.old_a) ** 2
@@ -129,13 +129,11 @@ class SecondBlock:
             )
         return design
 
-    def _run(self, name: str, start: Design, days: Sequence[DayTask], effort: Effort) -> Search:
-        investment = self._choices.investment(start.ratio)
-        point = investment.closest(start.sizes) if start.built.any() else smallest(investment)
-        operations = [DailyOperation(replace(task, sites=self._choices.sites)) for task in days]
-        search = benders(
-            investment, operations, point, effort, name[0].upper() + name[1:], guesses=self._guesses
-        )
+    def _run(self, name: str, start: Design, days: Sequence[DayTask], effort: Effort, offer: LineOffer | None = None) -> Search:
+        choices, decision = self._choices, Decision(self._choices, start.ratio)
+        tasks = [replace(task, sites=choices.sites) for task in days]
+        problems = self._solving.days(second_block, tasks, decision.links, offer=offer, routes=choices.routes)
+        search = decision.search(problems, start, effort, name, self._guesses)
         self._stages.setdefault(name, []).append(search)
         return search
 
@@ -147,20 +145,14 @@ class SecondBlock:
             gap = effort.gap * (_SEARCH_SHARE if held.lines.any() else 1)
             if not run and held.lines.any() and self._choices.reinforced is None:
                 gap = max(gap, _ROUGH_GAP)  # the lines of the start are a guess
-            net = self._network(held)
-            days = [replace(task, net=net, lines=offer) for task in self._days]
-            search = self._run(
-                name,
-                held,
-                days,
-                effort._replace(gap=gap, spread=effort.spread if gap <= effort.gap else np.inf),
-            )
+            spread = effort.spread if gap <= effort.gap else inf
+            search = self._run(name, held, self._on_impedances_of(held), effort._replace(gap=gap, spread=spread), offer)
             if search.best is None:
                 return Search(search.status)
-            wanted = self._with_what_the_days_used(self._choices.design(search.best.point), search.best)
+            wanted = self._with_what_the_days_used(search.best.point, search.best)
             design, self._guesses = self._allowed(wanted), search.best.outcomes
             self._latest = design, search.best
-            if (design.sizes < wanted.sizes - 1e-6).any():
+            if (design.ratio < wanted.ratio - 1e-6).any():
                 # The days bought what the user's constraints forbid.
                 offer = offer._replace(price=np.full(len(lines.ids), np.inf))
             elif gap <= effort.gap or search.status != "optimal":
@@ -181,17 +173,17 @@ class SecondBlock:
         self.notes.append("The reinforced lines did not settle; this is the best of the plans met.")
         return Search("stalled")
 
-    def _network(self, design: Design) -> Network:
-        lines = self._choices.lines
-        return sealed(lines.network(design.lines, design.ratio)) if lines else self._days[0].net
+    def _on_impedances_of(self, design: Design) -> list[DayTask]:
+        if not (lines := self._choices.lines):
+            return list(self._days)
+        net = sealed(lines.network(design.lines, design.ratio))
+        return [replace(task, net=net) for task in self._days]
 
     def _allowed(self, design: Design) -> Design:
         """The design itself if the constraints allow it, or else the nearest with its sites and lines."""
-        investment = self._choices.investment(design.ratio)
-        nearest = investment.closest(design.sizes, [investment.built == design.built])
-        return (
-            design if np.allclose(nearest.sizes, design.sizes, 1e-5, 1e-6) else self._choices.design(nearest)
-        )
+        nearest = Decision(self._choices, design.ratio).nearest(design)
+        same = all(np.allclose(getattr(nearest, part), getattr(design, part), 1e-5, 1e-6) for part in ("storage", "ratio"))
+        return design if same else nearest
 
     def _with_what_the_days_used(self, design: Design, trial: Trial) -> Design:
         """Conductors are cheap against the gap, so the master's ampacities may be well off the need."""
@@ -202,14 +194,9 @@ class SecondBlock:
 
     def _operated(self, design: Design, trial: Trial) -> Trial:
         """On the network as it would be built. No plan is without this, so it does not heed the deadline."""
-        point, net = self._choices.point(design), self._network(design)
-        jobs = [
-            partial(
-                DailyOperation(task.on(net), priced=False),
-                point,
-                replace(guess, held=guess.realised),
-                True,
-            )
-            for task, guess in zip(self._days, trial.outcomes, strict=True)
-        ]
-        return Trial(point, list(self._effort.workers.each(jobs)), True)
+        choices, decision = self._choices, Decision(self._choices, design.ratio)
+        tasks = [task.on(task.net) for task in self._on_impedances_of(design)]
+        routes = choices.routes and choices.routes.fixed(design.routes)
+        days = self._solving.days(second_block, tasks, decision.links, routes=routes)
+        guesses = [replace(one, held=one.realised) for one in trial.outcomes]
+        return Trial(choices.priced(design), decision.operated(days, design, self._effort.workers, guesses), True)

@@ -9,6 +9,20 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+from dnopt.errors import SolveError
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
+from dnopt.planning.dispatch.day_task import Extend, Solving
+from dnopt.planning.dispatch.design import Decision, Design, Links
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import effort_for
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.new_lines import Routes
 from dnopt.assets.reinforcement import Reinforcement
@@ -16,19 +30,18 @@ from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import InputError, listing, require
 from dnopt.formulations._choice import builder_for
 from dnopt.grid.network import Network, checked
-from dnopt.planning.accounts import expansion_inputs
-from dnopt.planning.day_task import DayTask
-from dnopt.planning.investment import smallest
-from dnopt.planning.joining import Joining, Level, Stopped, on_layout
-from dnopt.planning.prices import Prices
-from dnopt.planning.second_block import GAP_OF_SIZES
-from dnopt.planning.study import is_conic
-from dnopt.planning.two_blocks import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
+from dnopt.planning.dispatch.accounts import expansion_inputs
+from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.joining import Joining, Level, Stopped, on_layout
+from dnopt.planning.dispatch.prices import Prices
+from dnopt.planning.dispatch.second_block import GAP_OF_SIZES
+from dnopt.planning.dispatch.study import is_conic
+from dnopt.planning.dispatch.first_block import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.check import plain_id
 from dnopt.results.plan import Plan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
 from dnopt.scenarios import Scenarios
-from dnopt.solving.benders import Search, Trial
+from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import with_duals
@@ -62,6 +75,7 @@ class Expansion(TwoBlocks):
         prices: Prices = Prices(),  # noqa: B008
         reinforcement: Reinforcement | None = None,
         constraints: Callable[[StorageSizing], Sequence[cp.Constraint]] = lambda sizing: (),
+        extend: Extend | None = None,
     ) -> None:
         require(isinstance(new, NewBuses), "new must be a dnopt.NewBuses.")
         self._existing, self._lines = checked(net), new._offer(net)
@@ -78,6 +92,7 @@ class Expansion(TwoBlocks):
             prices=prices,
             reinforcement=reinforcement,
             constraints=constraints,
+            extend=extend,
         )
         if at_new := [bus for bus in self._choices.candidates if bus in new.buses.index]:
             raise InputError(
@@ -112,7 +127,7 @@ class Expansion(TwoBlocks):
         `new_lines` builds just these candidates, or starts `improve` from them. The rest is as in
         `Dispatchability.plan`.
         """
-        started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        started, effort = time.time(), effort_for(self._scenarios, gap, time_limit_s, workers, progress)
         require_unserved_share(max_unserved_share)
         require(is_conic(formulation), 'formulation must be "reduced", "ar_opf" or "socp".')
         require(approach in _APPROACHES, 'approach must be "exact", "sequential" or "simultaneous".')
@@ -120,23 +135,22 @@ class Expansion(TwoBlocks):
         require(group_size == 1 or approach == "sequential", 'group_size needs approach="sequential".')
         require(isinstance(improve, bool), "improve must be True or False.")
         solver, choices, layouts = with_duals(solver), self._choices.fixing(sites, lines), self._lines.layouts
-        smallest(choices.investment())  # fails now, not after the first block
+        Decision(choices).smallest()  # fails now, not after the first block
         start = layouts.cheapest() if new_lines is None else self._lines.layout(new_lines)
         only_start = routes = Routes.among(self._lines, [start], self._scenarios)
         if new_lines is None and approach != "sequential":
             routes = Routes(self._lines, layouts.all_branches(frozenset(), layouts.buses), self._scenarios)
-        joining = Joining(self._lines, effort)
+        joining = Joining(self._lines, Solving(builder_for(formulation), solver, gap), effort)
 
         def level_of(days: Sequence[DayTask], name: str) -> Level:
             search = self._first_block(days, effort, solver, name)
             joining.stages[name] = [search]
             if (first := solved(search, gap)) is None:
                 raise Stopped(search)
-            on_start = [replace(day, routes=only_start).routed(only_start.chosen(start)) for day in days]
+            on_start = [day.routed(only_start, only_start.chosen(start)) for day in days]
             worth_it, notes = worth_choosing(choices, on_start, first)
             joining.notes += notes if days is self._days else []
-            settings = {"formulation": builder_for(formulation), "solver": solver, "tolerance": gap}
-            return Level(bounded_by(days, first, **settings), first, worth_it)
+            return Level(bounded_by(days, first), first, worth_it)
 
         def with_only(buses: list[int], suffix: str) -> Level:
             return level_of(self._with_only(buses), f"first block{suffix}")
@@ -171,7 +185,7 @@ class Expansion(TwoBlocks):
             approach == "exact" and not (improve and new_lines is not None) and _TOO_THIN not in joining.notes
         )
         if last.best and NOTHING_PAYS in joining.notes:
-            proves &= replace(self._choices, routes=choices.routes).least_with_storage() >= last.best.total
+            proves &= Decision(replace(self._choices, routes=choices.routes)).least_with_storage() >= last.best.total
         return self._plan(
             joining.stages,
             replace(last, status=status or last.status),
@@ -181,8 +195,7 @@ class Expansion(TwoBlocks):
             should_be_exact=True,
             notes=joining.notes,
             proves=proves,
-            settings={"gap": gap, "approach": approach, "group_size": group_size, "improve": improve}
-            | self._settings,
+            settings={"gap": gap, "approach": approach, "group_size": group_size, "improve": improve},
             choices=choices,
             baseline=on_layout(self._baseline, self._days, choices, layout),
         )

@@ -6,12 +6,25 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
+from dataclasses import replace
+from math import inf
+from typing import NamedTuple
+from dnopt.errors import SolveError
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
+from dnopt.planning.dispatch.day_task import Extend, Solving
+from dnopt.planning.dispatch.design import Decision, Design, Links
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import effort_for
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
-from dnopt.planning.investment import smallest
-from dnopt.planning.second_block import SecondBlock
-from dnopt.planning.study import is_conic
-from dnopt.planning.two_blocks import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
+from dnopt.planning.dispatch.second_block import SecondBlock
+from dnopt.planning.dispatch.study import is_conic
+from dnopt.planning.dispatch.first_block import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.plan import Plan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
 from dnopt.solving.benders import Search
@@ -30,6 +43,7 @@ class Dispatchability(TwoBlocks):
 
     `candidates` defaults to the buses marked in `net.buses.storage_candidate`. `constraints` adds your own
     to the investment, for example `lambda sizing: [cp.sum(sizing.built) <= 1, sizing.cost <= 5e5]`.
+    `extend(day, units)` returns a `Subproblem` with your own controls, cost and constraints for that day.
     """
 
     _method = "dispatchability"
@@ -58,27 +72,23 @@ class Dispatchability(TwoBlocks):
         `workers` is a number of local processes, or a Dask client or scheduler address. It defaults to all
         cores, for all but small studies.
         """
-        started, effort = time.time(), self._effort(gap, time_limit_s, workers, progress)
+        started, effort = time.time(), effort_for(self._scenarios, gap, time_limit_s, workers, progress)
         require_unserved_share(max_unserved_share)
         require(approach in ("one_stage", "two_stage"), 'approach must be "one_stage" or "two_stage".')
-        builder, solver, choices = (
-            builder_for(formulation),
-            with_duals(solver),
-            self._choices.fixing(sites, lines),
-        )
-        smallest(choices.investment())  # fails now, not after the first block
+        solving, choices = Solving(builder_for(formulation), with_duals(solver), gap), self._choices.fixing(sites, lines)
+        Decision(choices).smallest()  # fails now, not after the first block
 
-        first, second, notes = Search("interrupted"), Search("interrupted"), list[str]()
+        first, second, notes = Search[Design]("interrupted"), Search[Design]("interrupted"), list[str]()
         stages: dict[str, list[Search]] = {}
         # The searches catch their own interrupts; this is for the moments between.
         with suppress(KeyboardInterrupt), effort.workers.holding(self._inputs):
-            first = self._first_block(self._days, effort, solver)
+            first = self._first_block(self._days, effort, solving.solver)
             if best := solved(first, gap):
                 choices, notes = worth_choosing(choices, self._days, best)
-                days = bounded_by(self._days, best, formulation=builder, solver=solver, tolerance=gap)
+                days = bounded_by(self._days, best)
                 if NOTHING_PAYS in notes:  # that is proven in money, so the objective must not claim more
-                    days = [replace(day, weights=day.weights._replace(loss=0.0)) for day in days]
-                block = SecondBlock(choices, days, effort, best, stages)
+                    days = [replace(day, loss_weight=0.0) for day in days]
+                block = SecondBlock(choices, days, solving, effort, best, stages)
                 second = block.search(approach)
                 notes += block.notes
             else:
@@ -93,5 +103,5 @@ class Dispatchability(TwoBlocks):
             should_be_exact=is_conic(formulation),
             notes=notes,
             proves=approach == "one_stage",
-            settings={"gap": gap, "approach": approach, **self._settings},
+            settings={"gap": gap, "approach": approach},
         )

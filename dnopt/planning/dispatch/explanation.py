@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dnopt.planning.prices import Prices
-from dnopt.results.check import made_worse
+from dnopt.planning.dispatch.prices import Prices
+from dnopt.planning.harm import harm
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import Plan
 
@@ -52,10 +52,10 @@ def of_what_is_given_up(share: float, allowed: float) -> list[str]:
 
 def of_harm(plan: Plan) -> list[str]:
     """Only a model that is not exact can lead there."""
-    if not (worse := made_worse(plan.check, plan.baseline.check)):
+    if not (worse := harm(plan.check, plan.baseline.check)):
         return []
     return [
-        f"This plan leaves the feeder worse than the base case: {worse[0]}. Its network model is not exact; "
+        f"This plan {worse}. Its network model is not exact; "
         'plan it with formulation="reduced".'
     ]
 

@@ -1,0 +1,207 @@
+"""Storage in one solve of a decomposition: only what is built is modelled, and the rest is priced."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import compress
+from typing import TYPE_CHECKING
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from dnopt.formulations._branch_flow import along_rows
+from dnopt.formulations._control import Control, Probe, selection
+from dnopt.grid.network import Network, sealed
+from dnopt.scenarios import Day
+from dnopt.solving.at_trial import AssetAtTrial, Gradients, Solved, TrialDay
+from dnopt.solving.solve import solve
+
+if TYPE_CHECKING:
+    from dnopt.assets.storage import Storage
+
+# The shape of the unit whose worth is asked for while none is built.
+_GUESSED_HOURS = 2.5
+# In MVA or MWh: what a master problem's tolerances leave at a site that is not built.
+_NO_SIZE = 2e-5
+
+
+@dataclass(frozen=True, eq=False)
+class StorageControl(Control):
+    """Charging is positive. `charge_kwh` is the energy held at the end of each snapshot."""
+
+    charge_kwh: cp.Expression = None
+    _start_from: Callable[[np.ndarray, np.ndarray], None] | None = None
+    _energy_kwh: cp.Expression | np.ndarray | None = None
+
+    def _stored(self, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return 1e3 * self.p_mw.value @ hours, np.ravel(getattr(self._energy_kwh, "value", self._energy_kwh))
+
+
+class StorageAtTrial(AssetAtTrial):
+    """`sizes` is power in MVA and energy in MWh, (2, bus), at the present values of the two expressions.
+
+    At zero size the duals of a size are arbitrary. So the power of an empty site among the `offered` is held
+    at zero instead, and its gradient is what a unit would earn at the prices there. With a `net`, the units
+    are lossy: they stand at its `cells`, the buses behind their resistances.
+    """
+
+    kind = "storage"
+
+    def __init__(
+        self,
+        storage: "Storage",
+        buses: Sequence[Hashable],
+        power_kva: cp.Expression,
+        energy_kwh: cp.Expression,
+        day: Day,
+        *,
+        offered: np.ndarray | None = None,
+        net: Network | None = None,
+    ) -> None:
+        self._trial, self._storage, self._buses, self._day = TrialDay.joined_by(self), storage, list(buses), day
+        self._given = power_kva, energy_kwh
+        self.sizes = np.array([np.ravel(one.value) for one in self._given]) / 1e3
+        least = min(_NO_SIZE, storage.min_power_kva / 2e3)
+        self.built = (self.sizes > least).any(axis=0) | self._trial.elastic
+        priced = self._trial.priced & (np.ones(len(self.built), dtype=bool) if offered is None else offered)
+        self._empty, n = ~self.built & priced, len(day.hours)
+        self.net, self.cells, sites = net, list[str](), list(compress(buses, self.built))
+        self._is_lossy = bool(net and storage.resistance_pu and not self._trial.elastic)
+        if net and self._is_lossy and sites:
+            net, self.cells = storage.connect(net, sites, 1e3 * self.sizes[1, self.built])
+            self.net = sealed(net)
+
+        rows: list[tuple[np.ndarray, Control]] = []
+        if sites:
+            self._units, self._size = self._operation(self.cells or sites, self.sizes[:, self.built], self.built)
+            rows.append((self.built, self._units))
+        if self._empty.any():
+            self._probe = Probe.at(list(compress(buses, self._empty)), n)
+            rows.append((self._empty, replace(self._probe, constraints=())))
+            self.pins = [*self._probe.constraints]
+        self.parts, self.control = [part for _, part in rows], self._at_every_bus(rows)
+        if self._is_lossy and self._trial.priced:
+            self.needs_loss_price, self._carrying = True, Probe.at(self._buses, n)
+            self.parts.append(self._carrying)
+
+    def power_mva(self) -> np.ndarray:
+        """The solved schedule, complex, (bus, snapshot)."""
+        return (self.control.p_mw.value + 1j * self.control.q_mvar.value) * self.built[:, None]
+
+    def memory(self) -> np.ndarray:
+        return self.power_mva()
+
+    def start_from(self, memory: object) -> None:
+        """Share out an earlier schedule, of these or of other buses, to fit these sizes."""
+        if not self.built.any():
+            return
+        earlier = memory if isinstance(memory, np.ndarray) else np.zeros((1, len(self._day.hours)))
+        own = earlier if len(earlier) == len(self.built) else np.zeros((len(self.built), earlier.shape[1]))
+        rating = self.sizes[0, self.built, None]
+        p, q = (np.clip(part[self.built], -rating, rating) for part in (own.real, own.imag))
+        p += (earlier.real.sum(axis=0) - p.sum(axis=0)) * rating / (rating.sum() or 1.0)
+        assert self._units._start_from
+        self._units._start_from(np.clip(p, -rating, rating), q)
+
+    def gradients(self, solved: Solved) -> Gradients:
+        if self._trial.elastic:
+            return []
+        slope = np.zeros(self.sizes.shape)
+        per_squared_mva = self._price_of_losses(solved) if self._is_lossy else None
+        if self.built.any() and (tie := self._units.constraints[-1].dual_value) is not None:
+            slope[:, self.built] = -tie
+        if per_squared_mva is not None:
+            lost = (per_squared_mva * np.abs(self.power_mva()) ** 2).sum(axis=1)
+            slope[1, self.built] -= lost[self.built] / self.sizes[1, self.built] ** 2
+        if self._empty.any():
+            slope[:, self._empty] = self._trade(solved.solver, per_squared_mva)[0]
+        return list(zip(self._given, slope / 1e3, strict=True))
+
+    def _at_every_bus(self, rows: Sequence[tuple[np.ndarray, Control]]) -> StorageControl:
+        day, n = self._day, len(self._day.hours)
+        if self.built.all():
+            return replace(self._units, buses=self._buses)
+        spread = [(selection(np.flatnonzero(at), len(at)).T, part) for at, part in rows]
+        nothing = cp.Constant(np.zeros((len(self._buses), n)))
+        p_mw, q_mvar = (
+            sum((to @ getattr(part, name) for to, part in spread), 0) if rows else nothing for name in ("p_mw", "q_mvar")
+        )
+        so_far = sparse.kron(sparse.eye_array(day.n_scenarios), np.tri(day.n_steps), format="csc")
+        energy_kwh = cp.reshape(self._given[1], (len(self._buses), 1), order="F")
+        charge_kwh = self._storage.soc_start * energy_kwh @ np.ones((1, n)) + along_rows(1e3 * day.step_h * so_far, p_mw)
+        constraints = self._units.constraints if self.built.any() else []
+        return StorageControl(self._buses, p_mw, q_mvar, constraints, charge_kwh, None, energy_kwh)
+
+    def _operation(
+        self, buses: Sequence[Hashable], sizes: np.ndarray, rows: np.ndarray | None = None
+    ) -> tuple[StorageControl, cp.Expression]:
+        """The sizes are variables, and the last constraints settle them. `rows` are theirs among the buses."""
+        unit = sizes[0].max() if sizes[0].max() > _NO_SIZE else 1.0
+        size = unit * cp.Variable(sizes.shape, value=sizes / unit)
+        units = self._storage.operation(buses, 1e3 * size[0], 1e3 * size[1], day=self._day, typical_kva=1e3 * unit)
+        moves = self._trial.elastic and rows is not None
+        return replace(units, constraints=[*units.constraints, *self._sized(size, sizes, moves)]), size
+
+    def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
+        return [size == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if moves else sizes)]
+
+    def _rents(self, size: cp.Expression) -> cp.Expression | float:
+        return 0.0
+
+    def _trade(self, solver: str | None, per_squared_mva: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """A unit at each empty site that trades at the prices there: the gradient in its sizes, and its cost.
+
+        Of all gradients that give a valid cut, these are the tightest for a unit with the shape of those built.
+        """
+        power, energy = self.sizes[:, self.built].sum(axis=1)
+        hours, buses = energy / power if power else _GUESSED_HOURS, self._probe.buses
+        units, size = self._operation(buses, np.tile([[1.0], [hours]], len(buses)))
+        price_p, price_q = self._probe.prices()
+        scale = np.abs(price_p).mean() + np.abs(price_q).mean() or 1.0
+        cost = cp.sum(cp.multiply(price_p, units.p_mw) + cp.multiply(price_q, units.q_mvar), axis=1)
+        cost, lost = cost + self._rents(size), cp.Constant(np.zeros(len(buses)))
+        if per_squared_mva is not None:
+            weight = per_squared_mva[self._empty] / hours
+            lost = sum(cp.sum(cp.multiply(weight, cp.square(part)), axis=1) for part in (units.p_mw, units.q_mvar))
+        solve(cp.Problem(cp.Minimize(cp.sum(cost + lost) / scale), list(units.constraints)), solver, accuracy="rough")
+        return -scale * units.constraints[-1].dual_value - np.outer([0, 1], lost.value / hours), cost.value
+
+    def _price_of_losses(self, solved: Solved) -> np.ndarray:
+        """What the losses of a unit of 1 MWh cost, for each squared MVA, (bus, snapshot).
+
+        They cost what any losses do, and what it costs to bring them to the site; they relieve no limit.
+        """
+        assert self.net
+        rows, weight = self.net.buses.index.get_indexer(self._buses), solved.loss_price
+        carrying = np.maximum(self._carrying.prices()[0], weight * solved.flow.loss_sensitivity().per_mw[rows])
+        rows[self.built] = np.arange(-len(self.cells), 0)
+        return self._storage.resistance_pu * np.maximum(weight + carrying, 0) / solved.flow.vm_pu[rows] ** 2
+
+
+class RentedStorage(StorageAtTrial):
+    """Ideal units at the sites that are `built`, whose sizes the day chooses, at a `rent` of their prices.
+
+    `typical` are sizes (2, bus) for a first guess. `cost` is the day's rent.
+    """
+
+    def __init__(
+        self, storage: "Storage", buses: Sequence[Hashable], built: cp.Variable, typical: np.ndarray, day: Day, rent: float
+    ) -> None:
+        self._sites, self._rent = built, rent
+        power_kva, energy_kwh = map(cp.Constant, 1e3 * typical)
+        super().__init__(storage, buses, power_kva, energy_kwh, day)
+        self.cost = cp.sum(self._rents(self._size)) if self.built.any() else 0.0
+
+    def gradients(self, solved: Solved) -> Gradients:
+        slope = np.zeros(len(self.built))
+        if self.built.any() and not self._trial.elastic:
+            slope[self.built] = self._storage._slope_in_built(self._units.constraints)
+        if self._empty.any():
+            slope[self._empty] = self._trade(solved.solver, None)[1]
+        return [(self._sites, slope)]
+
+    def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
+        return self._storage._size_limits(size[0], size[1], self._sites if moves else 1.0)
+
+    def _rents(self, size: cp.Expression) -> cp.Expression:
+        return self._rent * self._storage.cost(0, 1e3 * size[0], 1e3 * size[1])

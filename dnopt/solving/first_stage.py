@@ -1,0 +1,128 @@
+"""The first stage of a decomposition: what is decided once, for all subproblems."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sparse
+
+from dnopt.errors import SolveError
+from dnopt.solving.solve import solve
+
+#: What a typical sum of money is to the solver. At one, a variable in small units would have no cost to it.
+SOLVER_UNITS = 1e3
+
+
+class Point(NamedTuple):
+    """`built` has the whole variables, `sizes` those that the subproblems use, and `values` each variable."""
+
+    built: np.ndarray
+    sizes: np.ndarray
+    cost: float
+    values: tuple[np.ndarray, ...] = ()
+
+
+class FirstStage:
+    """A cost and its constraints, of whose variables the subproblems use the `linked` ones.
+
+    Each of `followers` finds the whole variables changed, and moves the others' values to suit. `floor` is
+    the least that a subproblem can cost. In a stage of `whole` units, every trial is worth keeping cheap.
+    """
+
+    def __init__(
+        self,
+        cost: cp.Expression,
+        constraints: Sequence[cp.Constraint],
+        linked: Sequence[cp.Variable],
+        *,
+        followers: Sequence[Callable[[], None]] = (),
+        floor: float = -np.inf,
+        whole: bool = False,
+    ) -> None:
+        self.cost, self.constraints, self.linked = cost, list(constraints), list(linked)
+        self.floor, self.whole, self._followers = floor, whole, followers
+        self.variables = variables_of([*linked, cost, *constraints])
+        self._is_whole = [is_whole(one) for one in self.variables]
+        self.sizes = _stacked(self.linked)
+        pairs = zip(self.variables, self._is_whole, strict=True)
+        parts = [one if whole.all() else one[whole] for one, whole in pairs if whole.any()]
+        self.built = _stacked(parts)
+
+    @cached_property
+    def prices(self) -> np.ndarray:
+        """About what a unit of each size costs, by which unlike sizes are compared. Needs a point first."""
+        prices = np.abs(gradient(self.cost, np.ones(1), self.linked))
+        return np.where(prices > 0, prices, prices[prices > 0].mean() if prices.any() else 1.0)
+
+    def point(self) -> Point:
+        """Of the variables' present values, less the solver's noise."""
+        for variable, whole in zip(self.variables, self._is_whole, strict=True):
+            value = np.zeros(variable.shape) if variable.value is None else variable.value
+            value = np.where(whole, np.round(value) + 0.0, value)
+            variable.save_value(value.clip(0) if variable.is_nonneg() else value)
+        values = tuple(np.array(one.value) for one in self.variables)
+        return Point(np.array(self.built.value), np.array(self.sizes.value), float(self.cost.value), values)
+
+    def assign(self, point: Point) -> None:
+        for variable, value in zip(self.variables, point.values, strict=True):
+            variable.save_value(value.copy())
+
+    def moved(self, best: Point, to: Point) -> np.ndarray:
+        """A guess at good sizes for the whole decisions of `to`."""
+        for variable, whole, old, new in zip(self.variables, self._is_whole, best.values, to.values, strict=True):
+            variable.save_value(np.where(whole, new, old))
+        for follow in self._followers if (best.built != to.built).any() else ():
+            follow()
+        return np.array(self.sizes.value)
+
+    def closest(self, wanted: np.ndarray, also: Sequence[cp.Constraint] = (), money: float = 0.0) -> Point:
+        """The feasible investment nearest to the wanted sizes. A step may be about as dear as `money`."""
+        money = max(np.abs(self.prices * wanted).max(), money) or self.prices.max()
+        step = cp.multiply(SOLVER_UNITS / money * self.prices, self.sizes - wanted)
+        return self._least(cp.norm_inf(step) + cp.norm1(step) / step.size, also)
+
+    def smallest(self) -> Point:
+        try:
+            return self._least(cp.norm1(self.sizes) + cp.norm1(self.built), ())
+        except SolveError as error:
+            if error.status != "infeasible":
+                raise
+            raise SolveError(
+                "no investment meets your constraints and sites together with the limits on sizes. Relax one.",
+                "infeasible",
+            ) from error
+
+    def _least(self, distance: cp.Expression, also: Sequence[cp.Constraint]) -> Point:
+        solve(cp.Problem(cp.Minimize(distance), [*self.constraints, *also]), heuristics=False)
+        return self.point()
+
+
+def variables_of(things: Iterable[cp.Expression | cp.Constraint]) -> list[cp.Variable]:
+    """Each once, in the order in which they occur."""
+    return list({variable.id: variable for one in things for variable in one.variables()}.values())
+
+
+def is_whole(variable: cp.Variable) -> np.ndarray:
+    whole = np.zeros(variable.shape, dtype=bool)
+    for kind, entries in (("boolean", variable.boolean_idx), ("integer", variable.integer_idx)):
+        if variable.attributes[kind]:
+            whole[... if variable.attributes[kind] is True else tuple(entries)] = True
+    return whole
+
+
+def gradient(expression: cp.Expression, weights: np.ndarray, variables: Sequence[cp.Variable]) -> np.ndarray:
+    """Of the weighted sum of an expression's entries, at the present values, laid out like `Point.sizes`."""
+    found = {one.id: part for one, part in expression.grad.items() if part is not None}
+    parts = []
+    for variable in variables:
+        part = found.get(variable.id, sparse.csc_array((variable.size, expression.size)))
+        by_columns = (part if sparse.issparse(part) else np.atleast_2d(part)) @ np.ravel(weights, "F")
+        parts.append(np.reshape(by_columns, variable.shape, order="F").ravel())
+    return np.concatenate([np.zeros(0), *parts]) if parts else np.zeros(1)
+
+
+def _stacked(parts: Sequence[cp.Expression]) -> cp.Expression:
+    """One vector. CVXPY has no empty one, so a zero stands for nothing."""
+    return cp.hstack([cp.vec(one, order="C") for one in parts]) if parts else cp.Constant(np.zeros(1))
