@@ -18,8 +18,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", ResultWarning)
             return arguments.command(arguments)
     except (InputError, SolveError) as error:
-        is_a_list = getattr(error, "status", "") == "infeasible"
-        print(f"dnopt: {error if is_a_list else ' '.join(str(error).splitlines())}", file=sys.stderr)
+        is_a_list = getattr(error, "status", "") in ("infeasible", "time_limit")
+        message = str(error) if is_a_list else " ".join(str(error).splitlines())
+        print(f"dnopt: {message}", *getattr(error, "__notes__", ()), sep="\n", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         print("\ndnopt: interrupted.", file=sys.stderr)

@@ -15,7 +15,7 @@ import small_study
 import dnopt
 from dnopt.planning import dispatchability
 from dnopt.solving import cache
-from dnopt.solving.fingerprint import fingerprint
+from dnopt.solving.fingerprint import _code, fingerprint
 
 ROUGHLY = {"gap": 0.2, "progress": False}
 
@@ -133,11 +133,11 @@ def test_the_key_follows_the_code_but_not_the_style(tmp_path):
     for name in ("solving/solve.py", "results/style.py"):
         (tmp_path / name).parent.mkdir()
         (tmp_path / name).write_text("size = 1")
-    before = cache._code(tmp_path)
+    before = _code(tmp_path)
     (tmp_path / "results/style.py").write_text("size = 2")
-    assert cache._code(tmp_path) == before
+    assert _code(tmp_path) == before
     (tmp_path / "solving/solve.py").write_text("size = 2")
-    assert cache._code(tmp_path) != before
+    assert _code(tmp_path) != before
 
 
 @cache.cached
@@ -164,7 +164,7 @@ def test_only_whole_and_finished_results_are_reused_and_they_warn_again(folder, 
     entry.write_bytes(entry.read_bytes()[:-9])
     mended = token()
     assert first != mended == token()
-    monkeypatch.setattr(cache, "_CODE", "edited")
+    monkeypatch.setattr(cache, "CODE", "edited")
     assert token() != mended
     monkeypatch.setenv("DNOPT_CACHE", "")
     assert token() != token()

@@ -1,5 +1,7 @@
 """The least loss by switching, against published optima and brute force."""
 
+import warnings
+
 import numpy as np
 import pandapower as pp
 import pandas as pd
@@ -36,6 +38,7 @@ def without_search(monkeypatch):
 def test_the_search_finds_the_published_optimum(name):
     best = dnopt.reconfigure(dnopt.load_case(name), gap=1, time_limit_s=600)
     assert (round(1e3 * best.loss_mw, 3), best.open_lines) == OPTIMA[name]
+    assert best.status == "unproven" and "Optimal" not in repr(best)
 
 
 def test_the_optimum_of_baran33_is_proven_and_is_pandapowers_loss():
@@ -43,7 +46,7 @@ def test_the_optimum_of_baran33_is_proven_and_is_pandapowers_loss():
     best = dnopt.reconfigure(net, time_limit_s=600)
     peer = dnopt.to_pandapower(best.net)
     pp.runpp(peer, numba=False)
-    assert best.gap <= 1e-4 and best.check.within_limits
+    assert best.gap <= 1e-4 and best.check.within_limits and best.status == "optimal"
     assert best.loss_mw == pytest.approx(peer.res_line.pl_mw.sum(), rel=1e-6)
     assert 1e3 * best.loss_before_mw == pytest.approx(202.677, abs=1e-3)
     assert list(net.lines.index[~net.lines.closed]) == [33, 34, 35, 36, 37]
@@ -88,6 +91,7 @@ def test_the_bound_from_merged_snapshots_is_below_the_optimum(monkeypatch):
     best = dnopt.reconfigure(net, p, q, time_limit_s=600)
     # Two means leave out the variance within each half, a sixteenth of 0.82² / 3, of a mean square of 0.7.
     assert best.gap == pytest.approx(0.82**2 / 48 / 0.697, rel=0.15)
+    assert best.status == "unproven"
 
 
 def ring(**limits):
@@ -104,7 +108,29 @@ def test_limits_come_before_losses():
 
 def test_limits_that_no_state_holds_are_set_aside_with_a_warning():
     with pytest.warns(dnopt.ResultWarning, match="no switch state was found that holds the limits"):
-        assert dnopt.reconfigure(ring(vmin_pu=0.999)).open_lines == [2]
+        best = dnopt.reconfigure(ring(vmin_pu=0.999))
+    assert (best.open_lines, best.status) == ([2], "infeasible")
+    assert "Base case: LIMITS BROKEN" in repr(best)
+
+
+@pytest.mark.parametrize("gap", [1, 1e-4])
+def test_a_limit_that_cannot_be_held_is_no_licence_to_break_another(gap):
+    """Both loads on line 0 lose the least, but draw 58 A. Bus 1 is too low in every state."""
+    net = ring(max_i_a={0: 40}, vmin_pu={1: 0.9999})
+    net.lines["closed"] = [True, False, True]
+    with pytest.warns(dnopt.ResultWarning, match="Infeasible"):
+        assert dnopt.reconfigure(net, gap=gap).open_lines == [1]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_no_voltage_ends_further_beyond_its_limit_than_in_the_base_case(seed):
+    net = meshed(seed, plain=True)
+    before = dnopt.power_flow(net).vm_pu
+    vmin_pu = float(np.quantile(before, 0.8))
+    with warnings.catch_warnings(action="ignore", category=dnopt.ResultWarning):
+        best = dnopt.reconfigure(net.with_limits(vmin_pu=vmin_pu), gap=1)
+    assert (dnopt.power_flow(best.net).vm_pu >= np.minimum(before, vmin_pu) - 1e-4).all()
+    assert best.baseline_check.min_vm_pu == pytest.approx(before.min())
 
 
 def test_only_switchable_lines_change():
@@ -114,7 +140,9 @@ def test_only_switchable_lines_change():
 
 
 def test_without_time_the_given_state_comes_back_with_no_gap_proven():
-    best = dnopt.reconfigure(dnopt.load_case("baran33"), time_limit_s=1e-9)
+    with pytest.warns(dnopt.ResultWarning, match="Stopped by the time limit"):
+        best = dnopt.reconfigure(dnopt.load_case("baran33"), time_limit_s=1e-9)
+    assert best.status == "time_limit"
     assert best.loss_mw == best.loss_before_mw and "no gap proven" in repr(best)
 
 

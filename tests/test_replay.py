@@ -1,6 +1,7 @@
 """Replays, against hand arithmetic, pandapower, and what must hold of any controller."""
 
 import functools
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -15,7 +16,8 @@ import dnopt
 from dnopt.planning import controller
 from dnopt.scenarios import fitted_correlation_h
 
-pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:pandapower")
+# The stored plan's promise is for another feeder.
+pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:pandapower", "ignore:Out of sample")
 seeded = settings(max_examples=8, derandomize=True, deadline=None, database=None)
 seeds = st.integers(0, 10**6)
 PLAN = dnopt.Plan.load(Path(__file__).parent / "data" / "plan-format-2.json")
@@ -168,6 +170,63 @@ def test_the_promise_is_the_plans_own_total():
         [day.probability @ day.loss_mw.mean(axis=1) for day in first], weights=[day.days for day in first]
     )
     assert done.summary().promised["plan", "loss_mwh"] == pytest.approx(8760 * mean_mw)
+
+
+def promising(error_mw, investment=0.0, **more):
+    """It promises to cover all of an error of `error_mw`, and so to save 10 years of that at 100 an MWh."""
+    plan = plan_with((2, 100.0, 1e5), **more)
+    day = plan.days[0]
+    zero = 0 * day.import_mw
+    calm = replace(day, import_mw=zero, loss_mw=zero, curtailed_mw=zero, storage_p_mw=zero[None])
+    sign = np.sign(np.arange(len(zero)) - 0.5)[:, None]
+    probability = np.r_[0.5, np.full(len(zero) - 1, 0.5 / (len(zero) - 1))]
+    base = replace(calm, import_mw=zero + error_mw * sign, probability=probability, offset_mw=zero[0])
+    costs = replace(plan.costs, investment=investment, reinforcement=0.0, new_lines=0.0, imbalance=0.0)
+    baseline = replace(plan.baseline, costs=replace(costs, imbalance=10 * 8760 * 100 * error_mw))
+    return replace(plan, days=(calm,), baseline_days=(base,), costs=costs, baseline=baseline)
+
+
+@pytest.mark.parametrize(
+    ("plan", "error_mw", "found"),
+    [
+        (promising(0.1, 8e5), 0.1, []),
+        (promising(0.1, 8e5), 0.103, []),
+        # 0.05 MW saves 43,800 a year, and ten of them must pay 800,000.
+        (
+            promising(0.1, 8e5),
+            0.05,
+            ["saves 43,800 a year, where it needs 80,000 and the plan promised 87,600"],
+        ),
+        (promising(0.1, 9e5), 0.05, []),
+        (promising(0.1), 0.3, ["far worse than its promise. Dispatch error (MWh): 1,752.0"]),
+        (
+            promising(0.0, offset_mw=0.3),
+            0.0,
+            ["worse than the base case. Dispatch error (MWh): 1,752.0", "far better"],
+        ),
+    ],
+)
+def test_a_replay_says_where_the_plan_disappoints(plan, error_mw, found):
+    timeline = with_errors(error_mw * np.array([[1, -1, 1, -1]] * 2), names=["sunny"] * 2)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        done = dnopt.replay(plan, feeder(0), timeline, restore=False)
+    assert len(done.findings) == len(found) and len(caught) == bool(found)
+    assert all(one in repr(done) and one in str(caught[0].message) for one in found)
+
+
+def test_a_unit_that_overloads_its_line_is_worse_than_none():
+    """1 MW at 20 kV is 28.9 A, and the offset charges 0.1 MW more."""
+    net, timeline = feeder(0).with_limits(max_i_a=30), with_errors([[0] * 4] * 2, names=["sunny"] * 2)
+    with pytest.warns(dnopt.ResultWarning, match=r"limit \(h\): 8,760.0 a year, against 0.0.*31.75\d A"):
+        dnopt.replay(promising(0.0, offset_mw=0.1), net, timeline, restore=False)
+
+
+def test_a_collapse_is_blamed_on_the_controller_only_if_it_causes_it():
+    calm = with_errors([[0] * 4] * 2, names=["dull", "sunny"])
+    with pytest.raises(dnopt.SolveError, match=r"day 2 of the replay.*the cause is the replay's controller"):
+        dnopt.replay(plan_with((2, 1e5, 1e7), offset_mw=50), feeder(), calm)
+    with pytest.raises(dnopt.SolveError, match=r"day 1 of the replay. That is so without storage"):
+        dnopt.replay(plan_with(*TWO), feeder(), with_errors([[50] * 4]))
 
 
 def test_drawn_errors_outlast_midnight_and_their_length_is_fitted_back():

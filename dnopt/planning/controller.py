@@ -1,5 +1,6 @@
 """Running a plan through days that it has not seen, without knowing the future."""
 
+import warnings
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dnopt.assets.storage import Storage
-from dnopt.errors import require
+from dnopt.errors import ResultWarning, SolveError, listing, require
 from dnopt.grid.network import Network, sealed
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
@@ -57,7 +58,8 @@ def replay(
     At midnight the feeder announces the forecast import, with the plan's offset profile and, if `restore`,
     an even flow that would bring the charge back to `soc_start`. In each step the units then cover the
     present error as far as they can. Nothing is curtailed, so the network's limits may break. `workers`
-    is as in `dnopt.sweep`; by default only a long replay starts any.
+    is as in `dnopt.sweep`; by default only a long replay starts any. It warns if the plan does worse than the
+    base case, or far from its promise.
     """
     require(
         isinstance(plan, Plan),
@@ -88,11 +90,13 @@ def replay(
         ]
         *by_step, checks = zip(*crew.each(jobs), strict=True)
         imported, loss, broken = map(np.concatenate, by_step)
+        _require_solved(imported, with_storage=bool(storage_mva.any()))
         return _Flows(imported, loss, broken, worst_of(checks) if checked else None)
 
     with crew.holding([feeder, *real, *forecast]):
-        expected_mw = flows(forecast, 1j * q_mvar).import_mw + offset_mw
+        # The base case comes first, so that a failure after it is known to be the controller's.
         idle, idle_mw = flows(real, 0 * q_mvar, True), flows(forecast, 0 * q_mvar).import_mw
+        expected_mw = flows(forecast, 1j * q_mvar).import_mw + offset_mw
         flow, total_mw = idle, np.zeros_like(expected_mw)
         for left in reversed(range(_PASSES)):
             done = feeder.decide(flow.import_mw - total_mw, expected_mw, q_mvar, restore)
@@ -105,13 +109,14 @@ def replay(
         error_mwh, loss_mwh, hours = timeline.step_h * np.sum(by_step, axis=-1)
         return _table(error_mwh, price, loss_mwh, hours)
 
-    return Replay(
+    promised = pd.concat([_a_year(days, price) for days in planned]).set_axis(["plan", "baseline"])
+    result = Replay(
         year=timeline.year,
         planned_year=year,
         unplanned_days=int((~np.isin(timeline.names, [day.name for day in planned[0]])).sum()),
         days=by_day(flow, done.announced_mw),
         baseline_days=by_day(idle, idle_mw),
-        promised=pd.concat([_a_year(days, price) for days in planned]).set_axis(["plan", "baseline"]),
+        promised=promised,
         check=flow.check,
         baseline_check=idle.check,
         announced_mw=done.announced_mw,
@@ -120,7 +125,31 @@ def replay(
         storage_p_mw=done.p_mw,
         storage_q_mvar=done.q_mvar,
         charge_kwh=1e3 * done.charge_mwh,
+        break_even_saving=_break_even_saving(plan, promised),
     )
+    if findings := result.findings:
+        warnings.warn(" ".join(findings), ResultWarning, stacklevel=2)
+    return result
+
+
+def _require_solved(import_mw: np.ndarray, with_storage: bool) -> None:
+    if len(days := np.flatnonzero(np.isnan(import_mw).any(axis=1)) + 1):
+        cause = (
+            "Without storage it has one: the cause is the replay's controller, which follows the day-ahead "
+            "plan whatever the voltage"
+            if with_storage
+            else "That is so without storage: the load or generation then is more than the network can carry"
+        )
+        message = f"the power flow has no solution on {listing('day', days)} of the replay. {cause}."
+        raise SolveError(message, "not_converged")
+
+
+def _break_even_saving(plan: Plan, promised: pd.DataFrame) -> float:
+    """Each year's saving is taken to fall short of its promise by the same share as this year's."""
+    investment = plan.costs.investment - plan.costs.reinforcement - plan.costs.new_lines
+    in_all = plan.baseline.costs.imbalance - plan.costs.imbalance
+    a_year = promised.imbalance_cost["baseline"] - promised.imbalance_cost["plan"]
+    return float(a_year * investment / in_all) if len(plan.storage) and min(in_all, a_year) > 0 else np.nan
 
 
 class _Feeder:
@@ -146,7 +175,7 @@ class _Feeder:
         s[: self.n_buses] = days.p_mw + 1j * days.q_mvar
         s[self.rows] += storage_mva
         s = s.reshape(len(s), -1)
-        flow = PowerFlow(*per_unit(self._net, s.real, s.imag))._require_converged("the replay's power flow")
+        flow = PowerFlow(*per_unit(self._net, s.real, s.imag))
         broken = breaks_a_limit(flow) if checked else np.zeros(s.shape[1], dtype=bool)
         imported, loss, broken = (values.reshape(shape) for values in (flow.import_mw, flow.loss_mw, broken))
         return _Flows(imported, loss, broken, ac_check(flow, None) if checked else None)

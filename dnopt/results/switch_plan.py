@@ -1,8 +1,9 @@
 """A switch state, as a study stores it."""
 
 import os
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, Protocol
 
 from pydantic import ConfigDict
 
@@ -11,9 +12,32 @@ from dnopt.grid.network import Network, checked
 from dnopt.results import stored
 from dnopt.results.check import Check, plain_id
 from dnopt.results.plan import StorageTable
-from dnopt.results.verdict import Status, headline
+from dnopt.results.verdict import Judged, Status, headline
 
 _FORMAT = 2
+
+
+class Switched(Judged, Protocol):
+    @property
+    def open_lines(self) -> Sequence[Hashable]: ...
+    @property
+    def loss_mw(self) -> float: ...
+    @property
+    def loss_before_mw(self) -> float: ...
+    @property
+    def baseline_check(self) -> Check | None: ...
+
+
+def switching_in_words(state: Switched) -> str:
+    lines = [
+        headline(state),
+        f"Open: {listing('line', state.open_lines, most=40) if state.open_lines else 'no line'}",
+        f"Loss: {1e3 * state.loss_mw:,.3f} kW, from {1e3 * state.loss_before_mw:,.3f} kW in the base case",
+        f"AC check: {state.check}",
+    ]
+    if state.baseline_check is not None:
+        lines.append(f"Base case: {state.baseline_check}")
+    return "\n".join([*lines, *state.notes])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +58,7 @@ class SwitchPlan:
     notes: tuple[str, ...]
     check: Check
     inputs: dict[str, Any]
+    baseline_check: Check | None = None
 
     def apply(self, net: Network) -> Network:
         """A copy of the network with just these lines open."""
@@ -54,6 +79,4 @@ class SwitchPlan:
         return stored.load(SwitchPlan, path, _FORMAT)
 
     def __repr__(self) -> str:
-        losses = f"Loss: {1e3 * self.loss_mw:,.3f} kW, from {1e3 * self.loss_before_mw:,.3f} kW"
-        opened = listing("line", self.open_lines, most=40) if self.open_lines else "no line"
-        return f"{headline(self)}\nOpen: {opened}\n{losses}\nAC check: {self.check}"
+        return switching_in_words(self)

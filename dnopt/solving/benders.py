@@ -52,6 +52,10 @@ class Effort(NamedTuple):
         return Effort(gap, time.time() + (time_limit_s or np.inf), workers, progress)
 
 
+# A search that ends in time does not depend on these, so they are no part of its fingerprint.
+Effort._memos = ("deadline", "workers", "progress")  # type: ignore[attr-defined]
+
+
 @dataclass
 class Search:
     """How far a search got.

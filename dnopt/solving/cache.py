@@ -1,11 +1,9 @@
 """Finished solves, kept in the folder that DNOPT_CACHE names, under a key of their inputs and the code."""
 
 import functools
-import importlib.metadata
 import inspect
 import os
 import pickle
-import sys
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,30 +12,34 @@ from typing import Any, ParamSpec, TypeVar
 
 from dnopt._files import write_atomically
 from dnopt.errors import InputError, ResultWarning, recorded, repeat
-from dnopt.solving.fingerprint import fingerprint
+from dnopt.solving.fingerprint import CODE, NO_FINGERPRINT, fingerprint
+from dnopt.solving.journal import Journal
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-_LIBRARIES = ("clarabel", "cvxpy", "ecos", "highspy", "numpy", "pandas", "pyscipopt", "scipy", "scs")
-# What only draws or reports: restyling a figure needs no new solve.
-_NO_BEARING = ("_data", "reproduction", "studies", "cli.py", "plots.py", "network_plot.py", "style.py")
 _HOW_NOT_WHAT = ("workers", "progress")
 
 
 def cached(solve: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A stored result keeps the times of its solve, and gives its warnings again."""
+    """A stored result keeps the times of its solve, and gives its warnings again.
+
+    Without that folder, a run that has a journal keeps the result there until it ends.
+    """
 
     @functools.wraps(solve)
     def from_disk_or_anew(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        folder = os.environ.get("DNOPT_CACHE")
-        key = folder and _key(solve, args, kwargs)
+        folder, journal = os.environ.get("DNOPT_CACHE"), Journal.current()
+        key = _key(solve, args, kwargs) if folder or journal else None
         path = Path(folder, f"{key}.pickle") if folder and key else None
-        entry = _loaded(path) if path else None
-        if entry is None:
+        entry: Any = _loaded(path) if path else journal and journal.get(key)
+        # A study that is run again goes on from where its time ran out.
+        if entry is None or (journal and getattr(entry[0], "status", "") == "time_limit"):
             entry = recorded(functools.partial(solve, *args, **kwargs))
             if path and getattr(entry[0], "status", "") != "interrupted":
                 _store(path, entry)
+            elif journal:
+                journal.keep(key, entry)
         repeat(entry[1])
         return entry[0]
 
@@ -46,11 +48,11 @@ def cached(solve: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
 
 def _key(solve: Callable[..., Any], args: tuple, kwargs: dict[str, Any]) -> str | None:
     """None if an input has no fingerprint; the solve is then made each time."""
-    with suppress(TypeError, ValueError, RecursionError, pickle.PicklingError):
+    with suppress(*NO_FINGERPRINT):
         call = inspect.signature(solve).bind(*args, **kwargs)
         call.apply_defaults()
         inputs = {name: value for name, value in call.arguments.items() if name not in _HOW_NOT_WHAT}
-        return fingerprint([_CODE, solve, inputs])
+        return fingerprint([CODE, solve, inputs])
     return None
 
 
@@ -66,19 +68,3 @@ def _store(path: Path, entry: object) -> None:
         write_atomically(path, pickle.dumps(entry))
     except (InputError, AttributeError, TypeError, pickle.PicklingError) as error:
         warnings.warn(f"this result could not be cached: {error}", ResultWarning, stacklevel=3)
-
-
-def _code(package: Path) -> str:
-    files = sorted(path.relative_to(package) for path in package.rglob("*") if path.suffix in (".py", ".opt"))
-    texts = [(package / one).read_bytes() for one in files if not set(one.parts) & set(_NO_BEARING)]
-    return fingerprint([texts, sys.version, [_version(name) for name in _LIBRARIES]])
-
-
-def _version(library: str) -> str:
-    with suppress(importlib.metadata.PackageNotFoundError):
-        return importlib.metadata.version(library)
-    return ""
-
-
-# Read at import: the files may be edited while this process still runs the old code.
-_CODE = _code(Path(__file__).resolve().parents[1])

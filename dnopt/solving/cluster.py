@@ -4,7 +4,7 @@ import io
 import pickle
 import threading
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -36,7 +36,7 @@ class Cluster(Workers):
         self._held: dict[int, Reference] = {}
 
     @contextmanager
-    def holding(self, inputs: Iterable[object]) -> Iterator[None]:
+    def _sent(self, inputs: Sequence[object]) -> Iterator[None]:
         # A plugin stays with the scheduler, which also hands it to a worker that joins or restarts later.
         new = list({id(one): one for one in inputs if id(one) not in self._held}.values())
         plugin = _Inputs([self._pickled(one) for one in new])
@@ -50,7 +50,7 @@ class Cluster(Workers):
             with suppress(OSError, RuntimeError, ValueError):  # a worker or the scheduler is gone
                 self._client.unregister_worker_plugin(plugin.name)
 
-    def _answers(self, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    def _answers(self, jobs: Sequence[Callable[[], Any]]) -> Generator[Any, None, None]:
         futures = [self._client.submit(_run, self._pickled(job), pure=False) for job in jobs]
         try:
             for future in futures:

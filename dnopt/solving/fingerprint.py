@@ -2,10 +2,13 @@
 
 import copyreg
 import hashlib
+import importlib.metadata
+import pickle
 import sys
 import sysconfig
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache, cached_property
 from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
@@ -17,21 +20,29 @@ import scipy.sparse as sparse
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
 _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "purelib", "platlib")]
 _PACKAGE = Path(__file__).resolve().parents[1]
+_SOLVING_LIBRARIES = ("clarabel", "cvxpy", "ecos", "highspy", "numpy", "pandas", "pyscipopt", "scipy", "scs")
+# What only draws or reports: restyling a figure needs no new solve.
+_NO_BEARING = ("_data", "reproduction", "studies", "cli.py", "plots.py", "network_plot.py", "style.py")
+#: What `fingerprint` raises for something that cannot be pickled either.
+NO_FINGERPRINT = (TypeError, ValueError, RecursionError, pickle.PicklingError)
 
 
-def fingerprint(thing: object) -> str:
-    """Raises TypeError for what cannot be pickled either. A class lists in `_memos` what is no input."""
-    return _Digests().of(thing).hex()
+def fingerprint(thing: object, held: Mapping[int, bytes] = MappingProxyType({})) -> str:
+    """A class lists in `_memos` what is no input. `held` has the digests of some objects, by their `id`."""
+    return _Digests(held).of(thing).hex()
 
 
 class _Digests:
-    def __init__(self) -> None:
+    def __init__(self, held: Mapping[int, bytes]) -> None:
+        self._held = held
         # Holding each object keeps its id from being reused.
         self._known: dict[int, tuple[object, bytes]] = {}
 
     def of(self, thing: Any) -> bytes:
         if type(thing) in _PLAIN:
             return hashlib.sha256(repr(thing).encode()).digest()
+        if id(thing) in self._held:
+            return self._held[id(thing)]
         if id(thing) not in self._known:
             self._known[id(thing)] = thing, b"a cycle"
             digest = hashlib.sha256(type(thing).__qualname__.encode())
@@ -69,6 +80,8 @@ def _parts(thing: Any) -> Any:
         return entries.shape, entries.coords, entries.data
     if isinstance(thing, FunctionType | CodeType | ModuleType | type | property | staticmethod | classmethod):
         return _code_parts(thing)
+    if isinstance(thing, tuple) and hasattr(thing, "_asdict"):
+        return type(thing), [one for name, one in thing._asdict().items() if not _is_memo(type(thing), name)]
     registered = copyreg.dispatch_table.get(type(thing))
     recipe = registered(thing) if registered else thing.__reduce_ex__(4)
     if isinstance(recipe, str):
@@ -138,7 +151,28 @@ def _is_users(module: ModuleType | None) -> bool:
         return True
     if (file := getattr(module, "__file__", None)) is None:
         return False
+    return _is_users_file(file)
+
+
+@cache
+def _is_users_file(file: str) -> bool:
     path = Path(file).resolve()
     if path.is_relative_to(_PACKAGE):
         return path.is_relative_to(_PACKAGE / "_data")
     return not any(path.is_relative_to(folder) for folder in _LIBRARIES)
+
+
+def _code(package: Path) -> str:
+    files = sorted(path.relative_to(package) for path in package.rglob("*") if path.suffix in (".py", ".opt"))
+    texts = [(package / one).read_bytes() for one in files if not set(one.parts) & set(_NO_BEARING)]
+    return fingerprint([texts, sys.version, [_version(name) for name in _SOLVING_LIBRARIES]])
+
+
+def _version(library: str) -> str:
+    with suppress(importlib.metadata.PackageNotFoundError):
+        return importlib.metadata.version(library)
+    return ""
+
+
+#: Of the code that solves. Read at import: the files may be edited while this process runs the old code.
+CODE = _code(_PACKAGE)

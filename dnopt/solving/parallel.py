@@ -3,8 +3,8 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
@@ -14,6 +14,7 @@ import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from dnopt.errors import InputError, SolveError, recorded, repeat, require
+from dnopt.solving.journal import Journal
 
 Result = TypeVar("Result")
 #: A number of local processes, a `distributed.Client`, a scheduler's address, or None for the default.
@@ -37,10 +38,7 @@ class Workers:
         """From a user's argument. None is 1, or DNOPT_WORKERS (else all cores) if more are `worth_it`."""
         if _on_a_worker.get():
             return Workers()
-        if workers is None:
-            workers = os.environ.get("DNOPT_WORKERS") or joblib.cpu_count() if worth_it else 1
-        if isinstance(workers, str) and workers.isdecimal():
-            workers = int(workers)
+        workers = Workers.asked_for(workers) if worth_it or workers is not None else 1
         if isinstance(workers, Integral) and not isinstance(workers, bool) and int(workers) > 0:
             return Workers(int(workers))
         require(
@@ -54,14 +52,31 @@ class Workers:
             raise InputError(f'a cluster needs Dask: pip install "dnopt[cluster]" ({error}).') from error
         return Cluster(workers)
 
-    def holding(self, inputs: Iterable[object]) -> AbstractContextManager[None]:
-        """Inside this context, a cluster's workers get these inputs once, and not with every job."""
-        return nullcontext()
+    @staticmethod
+    def asked_for(workers: WorkersLike) -> WorkersLike:
+        """The argument or its default, with a count as a number. Nothing is started or reached."""
+        if workers is None:
+            workers = os.environ.get("DNOPT_WORKERS") or joblib.cpu_count()
+        return int(workers) if isinstance(workers, str) and workers.isdecimal() else workers
+
+    @contextmanager
+    def holding(self, inputs: Iterable[object]) -> Iterator[None]:
+        """What many jobs share, and nothing changes, inside this context: it is sent and hashed just once."""
+        inputs, journal = list(inputs), Journal.current()
+        with self._sent(inputs), journal.holding(inputs) if journal else nullcontext():
+            yield
 
     def each(self, jobs: Sequence[Callable[[], Result]], deadline: float = float("inf")) -> Iterator[Result]:
-        """The jobs' results, in order. No job starts after `deadline`, a value of `time.time()`."""
-        late = False
-        for answer in self._answers([partial(_unless_late, job, deadline) for job in jobs]):
+        """The jobs' results, in order. No job starts after `deadline`, a value of `time.time()`.
+
+        While a `Journal` is open, it keeps them, and answers the jobs that an earlier run has finished.
+        """
+        late, journal = False, Journal.current()
+        if journal:
+            answers = self._journalled(journal, jobs, deadline)
+        else:
+            answers = self._answers([partial(_unless_late, job, deadline) for job in jobs])
+        for answer in answers:
             late |= answer is None
             if not late:
                 repeat(answer[1])
@@ -69,7 +84,26 @@ class Workers:
         if late:
             raise OutOfTime
 
-    def _answers(self, jobs: Sequence[Callable[[], Any]]) -> Iterator[Any]:
+    def _sent(self, inputs: Sequence[object]) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def _journalled(
+        self, journal: Journal, jobs: Sequence[Callable[[], Any]], deadline: float
+    ) -> Iterator[Any]:
+        keys = [journal.key(job) for job in jobs]
+        tasks = [partial(_unless_late, job, deadline, record=True) for job in jobs]
+        fresh = self._answers([task for task, key in zip(tasks, keys, strict=True) if not journal.has(key)])
+        with closing(fresh):
+            for task, key in zip(tasks, keys, strict=True):
+                if (answer := journal.get(key)) is None:
+                    answer = task() if journal.has(key) else next(fresh)
+                    # A job that ends after the deadline may have been cut short by it.
+                    if answer is not None and time.time() < deadline:
+                        journal.keep(key, answer)
+                yield answer
+            next(fresh, None)  # lets the workers end their batch: closing it early would stop them
+
+    def _answers(self, jobs: Sequence[Callable[[], Any]]) -> Generator[Any, None, None]:
         if self.count == 1 or len(jobs) < 2:
             yield from (job() for job in jobs)
             return
@@ -111,7 +145,9 @@ def on_a_worker(job: Callable[[], Result]) -> Result:
         _on_a_worker.reset(token)
 
 
-def _unless_late(job: Callable[[], Result], deadline: float) -> tuple[Result, list[Warning]] | None:
+def _unless_late(
+    job: Callable[[], Result], deadline: float, record: bool = False
+) -> tuple[Result, list[Warning]] | None:
     if time.time() >= deadline:
         return None
-    return recorded(job) if _on_a_worker.get() else (job(), [])
+    return recorded(job) if record or _on_a_worker.get() else (job(), [])

@@ -11,7 +11,7 @@ import pandas as pd
 from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
-from dnopt.errors import InputError, ResultWarning, SolveError, require
+from dnopt.errors import ResultWarning, SolveError, require
 from dnopt.grid.network import Network
 from dnopt.io.cases import bundled_series, load_day_types
 from dnopt.planning.controller import replay
@@ -24,6 +24,7 @@ from dnopt.results.replay import Replay
 from dnopt.scenarios import DayTypes, Scenarios, fitted_correlation_h
 from dnopt.scenarios.steps import steps_per_day
 from dnopt.scenarios.timeline import Timeline, before
+from dnopt.studies import memory
 from dnopt.studies.limits import Snapshots, broken_limits, clock, infeasible, require_few_snapshots
 from dnopt.studies.outcome import Outcome
 from dnopt.studies.study_file import StudyFile
@@ -33,17 +34,20 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
     new = _new_buses(given.new_buses) if given.method == "expansion" else None
     joined = new.joined(net) if new else net
-    scenarios, timeline = _days(file, joined)
-
     candidates, reinforcement = file.candidates(net), getattr(given, "reinforcement", None)
     if candidates is None:
         marked = net.buses.reindex(columns=["storage_candidate"]).storage_candidate.eq(True)
         candidates = net.buses.index[marked].tolist()
         file.derived["storage.candidates"] = f"those of the network: {candidates}"
+    scenarios, timeline, workers = _days(file, joined, len(candidates))
+
+    hopeless = ""
     if not (candidates or new or reinforcement):
-        if len(broken := broken_limits(_uncurtailed(net, scenarios))):
-            raise infeasible(broken, "it offers nothing to build, and the network breaks its limits")
-        raise InputError("name the buses where storage may go: candidates = [...] under [storage].")
+        broken = broken_limits(_uncurtailed(net, scenarios))
+        require(len(broken), "name the buses where storage may go: candidates = [...] under [storage].")
+        hopeless, timeline = "it offers nothing to build, and the network breaks its limits", None
+        if (broken.limit == "voltage collapse").any():  # no plan can be made without a power flow
+            raise infeasible(broken, hopeless)
 
     inputs: dict[str, Any] = {
         "storage": Storage(**given.storage.model_dump(exclude={"candidates"})),
@@ -51,11 +55,12 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     }
     if reinforcement:
         inputs["reinforcement"] = Reinforcement(**dict(reinforcement))
-    if not candidates:  # lines alone: the methods need a candidate, so it is ruled out
+    if not candidates:  # no storage: the methods need a candidate, so it is ruled out
         candidates, inputs["constraints"] = list(net.sources)[:1], lambda sizing: [sizing.built == 0]
     kind: Any = {"dispatchability": Dispatchability, "single_block": SingleBlock, "expansion": Expansion}
     study = kind[given.method](net, *[new] if new else [], scenarios, candidates, **inputs)
-    plan = study.plan(**given.solve.model_dump(exclude={"max_unserved_share"}), progress=progress)
+    options = given.solve.model_dump(exclude={"max_unserved_share"}) | {"workers": workers}
+    plan = study.plan(**options, progress=progress)
 
     planned = plan.apply(net)
     withdrawn_mwh = sum(day.days * day._hours @ np.abs(day.p_mw).sum(axis=0) for day in scenarios)
@@ -67,7 +72,8 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
         "the planned snapshots that come nearest to each kind of limit",
         broken_limits(_uncurtailed(planned, scenarios, plan)),
         unserved_mvah / (withdrawn_mwh or 1),
-        _replayed(plan, net, timeline, given.replay.restore),
+        _replayed(plan, net, timeline, given.replay.restore, workers),
+        hopeless,
     )
 
 
@@ -82,7 +88,8 @@ def _new_buses(given: Any) -> NewBuses:
     )
 
 
-def _days(file: StudyFile, net: Network) -> tuple[Scenarios, Timeline | None]:
+def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, Timeline | None, int | None]:
+    """The days to plan, those to replay, and the workers that there is memory for."""
     given, again, seed = file.settings.scenarios, file.settings.replay, file.settings.seed
     series = file.series()
     require("load" in series or not series, "[series.pv] needs a [series.load] beside it.")
@@ -117,18 +124,35 @@ def _days(file: StudyFile, net: Network) -> tuple[Scenarios, Timeline | None]:
             f"fitted to the series: {correlation_h:.3g}" if past else "0"
         )
 
-    require_few_snapshots(net, len(day_types) * given.years * given.count * steps_per_day(given.step_h))
+    n_steps, solve = steps_per_day(given.step_h), file.settings.solve
+    require_few_snapshots(net, len(day_types) * given.years * given.count * n_steps)
+    require(given.planned_years <= given.years, "scenarios.planned_years is more than scenarios.years.")
+    replayed_days = again.days
+    if again.start is not None:
+        replayed_days = (series["load"].index[-1] - before(again.start, series["load"])[0].index[-1]).days + 1
+    need = memory.for_dispatch(
+        net,
+        solve.formulation,
+        candidates=n_candidates,
+        days=len(day_types) * given.planned_years,
+        scenarios=given.count,
+        steps=n_steps,
+        draws=given.draws or 0,
+        replayed_days=replayed_days,
+    )
+    workers = memory.require_room(need, solve.workers)
+
     common = step | {"load_growth": given.load_growth, "pv_growth": given.pv_growth}
     drawing = {"correlation_h": correlation_h, "seed": seed}
     scenarios = day_types.sample(given.count, years=given.years, draws=given.draws, **common, **drawing)
-    require(given.planned_years <= given.years, "scenarios.planned_years is more than scenarios.years.")
     scenarios = scenarios.thinned(given.planned_years)
     common["year"] = scenarios.years[(len(scenarios.years) - 1) // 2]
     if again.start is not None:
         timeline = Timeline.measured(net, series["load"], series.get("pv"), start=again.start, **common)
         file.derived["replay.days"] = f"the {len(timeline)} measured from the start on"
-        return scenarios, timeline
-    return scenarios, Timeline.drawn(day_types, again.days, **common, **drawing) if again.days else None
+        return scenarios, timeline, workers
+    drawn = Timeline.drawn(day_types, again.days, **common, **drawing) if again.days else None
+    return scenarios, drawn, workers
 
 
 def _uncurtailed(net: Network, scenarios: Scenarios, plan: Plan | None = None) -> Iterator[Snapshots]:
@@ -145,10 +169,12 @@ def _uncurtailed(net: Network, scenarios: Scenarios, plan: Plan | None = None) -
         yield Snapshots(net, s, when)
 
 
-def _replayed(plan: Plan, net: Network, timeline: Timeline | None, restore: bool) -> Replay | None:
+def _replayed(
+    plan: Plan, net: Network, timeline: Timeline | None, restore: bool, workers: int | None
+) -> Replay | None:
     """A plan is not lost for a replay that fails."""
     try:
-        return None if timeline is None else replay(plan, net, timeline, restore=restore)
+        return None if timeline is None else replay(plan, net, timeline, restore=restore, workers=workers)
     except SolveError as error:
         warnings.warn(f"there is no replay: {error}", ResultWarning, stacklevel=2)
         return None

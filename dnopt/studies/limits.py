@@ -78,5 +78,6 @@ def in_words(broken: pd.DataFrame) -> str:
 
 
 def infeasible(broken: pd.DataFrame, cause: str) -> SolveError:
-    remedy = "Offer more to build, or widen the limits."
-    return SolveError(f"the study is infeasible: {cause}:\n{in_words(broken)}\n{remedy}", "infeasible")
+    limits = f":\n{in_words(broken)}" if len(broken) else "."
+    remedy = "Offer more to build or to switch, or widen the limits."
+    return SolveError(f"the study is infeasible: {cause}{limits}\n{remedy}", "infeasible")

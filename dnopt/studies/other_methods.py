@@ -1,5 +1,6 @@
 """Studies by expected gains, in stages, and of the switch state."""
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import Any
 
@@ -26,26 +27,46 @@ from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.fitting import nominal_powers
 from dnopt.scenarios.measured import on_the_clock
 from dnopt.scenarios.measured_days import HOURS, MeasuredDays
-from dnopt.studies.limits import Snapshots, broken_limits, clock, infeasible, require_few_snapshots
+from dnopt.scenarios.steps import steps_per_day
+from dnopt.studies import memory
+from dnopt.studies.limits import Snapshots, broken_limits, clock, require_few_snapshots
 from dnopt.studies.outcome import Outcome
 from dnopt.studies.schema import ASSETS
 from dnopt.studies.study_file import StudyFile, by_id_or_name
+
+_OF_A_SWITCH_STATE = (
+    "status",
+    "loss_mw",
+    "loss_before_mw",
+    "gap",
+    "seconds",
+    "notes",
+    "check",
+    "baseline_check",
+)
 
 
 def plan_by_gains(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
     series = _series(file, [name for name in ("pv", "wind") if _has(net, name)])
     require_few_snapshots(net, len(series["load"]))
+    candidates, load = file.candidates(net), series["load"]
+    hours = (load.index[-1] - load.index[0]) // pd.Timedelta(hours=1) + 1
+    trials = math.prod(np.size(one) for one in given.weights.values())
+    need = memory.for_gains(
+        net, hours, given.outlook.years, len(candidates or net.buses), given.segments, trials
+    )
+    workers = memory.require_room(need, None)
     days = MeasuredDays(net, **series, segments=given.segments)
     study = ExpectedGain(
         net,
         days,
-        file.candidates(net),
+        candidates,
         storage=StorageUnits(**given.storage.model_dump(exclude={"candidates"})),
         outlook=Outlook(**dict(given.outlook)),
         upgrades={name: Upgrade(**dict(one)) for name, one in given.upgrades.items()},
     )
-    plan = study.plan(given.weights, **dict(given.solve), progress=progress)
+    plan = study.plan(given.weights, **dict(given.solve), workers=workers, progress=progress)
     s, schedule = days.withdrawals(), (plan.p_mw + 1j * plan.q_mvar).reshape(-1, given.segments * HOURS)
     s[net.buses.index.get_indexer(list(plan.storage.bus))] += schedule[:, days._slots]
     shown = Snapshots(net, s, lambda at: f"{clock(at % HOURS, 1)} on {days.dates[at // HOURS]:%Y-%m-%d}")
@@ -73,15 +94,19 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
         shapes["price_per_mwh"] = price.clip(lower=0)
     table = _on_one_clock(shapes)
     table = table if price is not None else table.assign(price_per_mwh=given.days.price_per_mwh)
-    conditions = Conditions.of_days(table, given.days.count, step_h=given.days.step_h, seed=given.seed)
-    require_few_snapshots(net, len(conditions) * len(given.stages.load_growth))
-
     lines = LineChoices(
         switchable=_switchable(net, given.lines), build={one.line: one.cost for one in given.lines.build}
     )
     solve, stages = given.solve, Stages(**dict(given.stages))
+    snapshots = given.days.count * steps_per_day(given.days.step_h) * len(stages)
+    require_few_snapshots(net, snapshots)
+    offered = sum(len(net.buses if one.buses is None else one.buses) for one in assets.values())
+    need = memory.for_stages(net, snapshots, offered, bool(lines.switchable or lines.build))
+    workers = memory.require_room(need, solve.workers)
+    conditions = Conditions.of_days(table, given.days.count, step_h=given.days.step_h, seed=given.seed)
     study = MultiStage(net, conditions, assets, lines=lines, stages=stages, formulation=solve.formulation)
-    plan = study.plan(**solve.model_dump(exclude={"formulation", "max_unserved_share"}), progress=progress)
+    options = solve.model_dump(exclude={"formulation", "max_unserved_share"}) | {"workers": workers}
+    plan = study.plan(**options, progress=progress)
     last = Snapshots(plan.apply(net, len(stages)), plan.p_mw[-1] + 1j * plan.q_mvar[-1], str)
     share = plan.energy.unserved_mwh.sum() / plan.energy.load_mwh.sum()
     broken = broken_limits(_unshed(plan, net, conditions))
@@ -90,22 +115,19 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
 
 def plan_switches(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
+    memory.require_room(memory.for_switches(net), 1)
     best = reconfigure(net, switchable=_switchable(net, given.lines), **dict(given.solve))
     s = (net.buses.p_mw + 1j * net.buses.q_mvar).to_numpy()[:, None]
     shown = Snapshots(best.net, s, lambda _: "the nominal load")
-    if len(broken := broken_limits([shown])):
-        raise infeasible(broken, "no switch state was found that holds the limits. In that of the least loss")
     plan = SwitchPlan(
         method="reconfiguration",
-        status="optimal" if best.gap <= given.solve.gap else "time_limit",
         open_lines=tuple(map(plain_id, best.open_lines)),
         storage=pd.DataFrame([], columns=STORAGE_COLUMNS),
         costs={},
-        notes=(),
         inputs=provenance_of(net, []),
-        **{name: getattr(best, name) for name in ("loss_mw", "loss_before_mw", "gap", "seconds", "check")},
+        **{name: getattr(best, name) for name in _OF_A_SWITCH_STATE},
     )
-    return Outcome(plan, net, shown, "the nominal snapshot", broken)
+    return Outcome(plan, net, shown, "the nominal snapshot", broken_limits([shown]))
 
 
 def _has(net: Network, kind: str) -> bool:

@@ -15,7 +15,7 @@ class Outcome:
     """`shown` are the snapshots whose voltages are drawn, and `about_shown` says which they are.
 
     `broken` has the limits that break if nothing is curtailed, and `unserved_share` is the share of the load
-    that the plan gives up to hold them.
+    that the plan gives up to hold them. `hopeless` says why the study is infeasible whatever it curtails.
     """
 
     plan: AnyPlan
@@ -25,3 +25,4 @@ class Outcome:
     broken: pd.DataFrame
     unserved_share: float = 0.0
     replay: Replay | None = None
+    hopeless: str = ""

@@ -88,7 +88,7 @@ def _dispatch(outcome: Outcome, left: Axes, right: Axes) -> None:
     at = int(np.argmax([day.probability @ np.abs(day.error_mw).sum(axis=1) for day in plan.baseline_days]))
     right.sharey(left)
     day = plan.days[at]
-    plot_dispatch(plan.baseline_days[at], left).set_title(f"{day.name}, year {day.year}: without storage")
+    plot_dispatch(plan.baseline_days[at], left).set_title(f"{day.name}, year {day.year}: base case")
     plot_dispatch(day, right).set(title="With the plan", ylabel="")
     right.legend().remove()
 

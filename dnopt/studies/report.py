@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jinja2
@@ -24,8 +25,12 @@ from dnopt.studies.study_file import StudyFile
 _UNITS = {"kva": "kVA", "kwh": "kWh", "mwh": "MWh", "a": "A", "km": "km"}
 
 
-def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception | None) -> str:
+def page(
+    outcome: Outcome, file: StudyFile, warned: list[str], problem: Exception | None, said: AnyPlan
+) -> str:
+    """`warned` are the run's warnings, which speak of the plan as its method returned it: `said`."""
     plan, replay = outcome.plan, outcome.replay
+    findings = replay.findings if replay else ()
     with mpl.rc_context(STYLE | {"text.parse_math": False}):
         images = {
             name: _image(draw, outcome, columns, height_in)
@@ -41,7 +46,10 @@ def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception
         plan=plan,
         headline=headline(plan),
         problem=problem,
-        notes=dict.fromkeys([*notes, *plan.notes]),
+        good=plan.status == "optimal" and not findings,
+        findings=findings,
+        notes=_each_once([*warned, *plan.notes], shown=[f"{headline(said)}.", *findings]),
+        base_check=plan.baseline.check if isinstance(plan, Plan) else getattr(plan, "baseline_check", None),
         images=images,
         investments={title: _named(table, outcome) for title, table in investments.items() if len(table)},
         costs=costs.round(1).rename_axis(index="", columns=None).reset_index(),
@@ -51,12 +59,27 @@ def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception
     )
 
 
+def _each_once(notes: Iterable[str], shown: Iterable[str]) -> list[str]:
+    """A warning joins a headline and notes that are on the page already, so sentences are compared."""
+
+    def sentences(text: str) -> Iterator[str]:
+        return map(_sentence, re.split(r"(?<=\.) (?=[A-Z])", text))
+
+    seen, kept = {one for text in shown for one in sentences(text)}, []
+    # The shortest first, so that a note stays whole and the warning that quotes it gives way.
+    for at, note in sorted(enumerate(notes), key=lambda pair: len(pair[1])):
+        if new := [one for one in sentences(note) if one not in seen]:
+            seen.update(new)
+            kept.append((at, " ".join(new)))
+    return [text for _, text in sorted(kept)]
+
+
 def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
     built = {"Storage": plan.storage}
     if isinstance(plan, Plan):
         for title, table in (("Reinforced lines", plan.lines), ("New lines", plan.new_lines)):
             built[title] = table.drop(columns=["r_ohm", "x_ohm", "b_us"])
-        return built, plan._comparison()
+        return built, plan._comparison().rename(columns={"As it is": "Base case"})
     if isinstance(plan, GainPlan):
         return built | {"Upgrades": plan.upgrades}, plan._money()
     if isinstance(plan, StagePlan):
@@ -68,7 +91,7 @@ def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
             index=str.capitalize, columns=lambda at: f"Stage {at}" if at != "total" else at
         )
         return {"Units": units.reset_index(), "Open, newly closed and built lines": plan.lines}, costs
-    losses = {"As it is": [1e3 * plan.loss_before_mw], "With this plan": [1e3 * plan.loss_mw]}
+    losses = {"Base case": [1e3 * plan.loss_before_mw], "With this plan": [1e3 * plan.loss_mw]}
     return {"Open lines": pd.DataFrame({"line": plan.open_lines})}, pd.DataFrame(losses, ["Losses (kW)"])
 
 

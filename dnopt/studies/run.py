@@ -1,18 +1,25 @@
 """From a study file to its plan and report."""
 
 import os
-import tempfile
+import sys
+import time
 import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from dnopt._files import write_atomically
-from dnopt.errors import InputError, ResultWarning
+from tqdm import tqdm
+
+from dnopt.errors import InputError, ResultWarning, SolveError
 from dnopt.results.any_plan import AnyPlan
+from dnopt.results.verdict import gives_up_too_much, judged
+from dnopt.solving.journal import CUT_SHORT, Journal
+from dnopt.studies import publishing
 from dnopt.studies.dispatch_methods import plan_dispatch
-from dnopt.studies.limits import infeasible
+from dnopt.studies.limits import in_words, infeasible
+from dnopt.studies.memory import out_of_memory
 from dnopt.studies.other_methods import plan_by_gains, plan_in_stages, plan_switches
+from dnopt.studies.outcome import Outcome
 from dnopt.studies.study_file import StudyFile
 
 _METHODS = {"expected_gain": plan_by_gains, "multi_stage": plan_in_stages, "reconfiguration": plan_switches}
@@ -21,42 +28,89 @@ _METHODS = {"expected_gain": plan_by_gains, "multi_stage": plan_in_stages, "reco
 def run_study(path: str | os.PathLike[str], out: str | os.PathLike[str], *, progress: bool = True) -> AnyPlan:
     """Plan what a study file asks for, and write `plan.json` and `report.html` into the folder `out`.
 
-    An infeasible study raises `SolveError`. If a plan was made that curtails too much, it is written first.
+    Those that were there move to `out/previous`. A run that was killed or cut short resumes from its
+    finished solves. An infeasible study raises `SolveError`, after its best plan is written.
     """
-    from dnopt.studies.report import page  # which imports Matplotlib
-
     file, out = StudyFile(Path(path)), Path(out)
-    _require_writable(out)
-    notes, show = list[str](), warnings.showwarning
+    publishing.prepare(out)
 
-    def note_and_show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
-        notes.extend([str(message)] * issubclass(category, ResultWarning))
-        show(message, category, *where, **more)
+    def say_so() -> None:
+        if progress:
+            tqdm.write("Resuming from the solves that an earlier run finished.", file=sys.stderr)
 
-    with warnings.catch_warnings():
-        warnings.showwarning = note_and_show
-        outcome = _METHODS.get(file.settings.method, plan_dispatch)(file, progress)
-
-    study = {"settings": {key: value for key, value, _ in file.listed()}, "files_sha256": file.hashes}
-    plan = replace(outcome.plan, inputs=outcome.plan.inputs | {"seed": file.settings.seed, "study": study})
-    plan.save(out / "plan.json")
-    allowed, problem = getattr(file.settings.solve, "max_unserved_share", 1.0), None
-    if outcome.unserved_share > max(allowed, 1e-9):
-        problem = infeasible(
-            outcome.broken,
-            f"the best plan curtails {outcome.unserved_share:.2%} of the energy, and "
-            f"solve.max_unserved_share is {allowed:.2%}. Without curtailing",
-        )
-    write_atomically(out / "report.html", page(replace(outcome, plan=plan), file, notes, problem))
+    journal = Journal(str(out.resolve()), say_so)
+    try:
+        try:
+            plan, report, problem = _planned(file, journal, progress)
+            publishing.publish(out, plan, report)
+        except MemoryError as error:
+            raise out_of_memory(file.settings.method) from error.with_traceback(None)  # frees the arrays
+    except (InputError, SolveError) as error:
+        if (out / publishing.PLAN).exists():
+            error.add_note(f"The plan and the report in {out} are still those of an earlier run.")
+        raise
+    if plan.status not in CUT_SHORT:
+        journal.discard()
     if problem:
+        problem.add_note(
+            f'The best plan found, with the status "{plan.status}", and its report are in {out}.'
+        )
         raise problem
     return plan
 
 
-def _require_writable(out: Path) -> None:
-    """Now, not after the search."""
-    folder = next(one for one in (out.absolute(), *out.absolute().parents) if one.exists())
-    try:
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise InputError(f"cannot write into {out}: {error.strerror or error}.") from error
+def _planned(file: StudyFile, journal: Journal, progress: bool) -> tuple[AnyPlan, str, SolveError | None]:
+    """The plan, its report, and what is to be raised once they are published."""
+    from dnopt.studies.report import page  # which imports Matplotlib
+
+    started, warned, show = time.time(), list[str](), warnings.showwarning
+
+    def note_and_show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        warned.extend([str(message)] * issubclass(category, ResultWarning))
+        show(message, category, *where, **more)
+
+    with warnings.catch_warnings(), journal.opened():
+        warnings.showwarning = note_and_show
+        outcome = _METHODS.get(file.settings.method, plan_dispatch)(file, progress)
+
+    plan, solve = outcome.plan, file.settings.solve
+    allowed = getattr(solve, "max_unserved_share", 1.0)
+    notes = [*plan.notes, *(outcome.replay.findings if outcome.replay else ())]
+    if journal.reused:
+        notes.append(f"This run resumed an earlier one, and reused {len(journal.reused):,} of its results.")
+    if (seconds := time.time() - started) > solve.time_limit_s + 1:
+        notes.append(
+            f"The study took {seconds:,.0f} s. solve.time_limit_s ({solve.time_limit_s:g}) bounds only its "
+            "search, up to one subproblem; the inputs, the AC check, the replay and the report come on top."
+        )
+    study = {"settings": {key: value for key, value, _ in file.listed()}, "files_sha256": file.hashes}
+    plan = replace(
+        plan,
+        status="infeasible"
+        if outcome.hopeless
+        else judged(plan.status, plan.check, outcome.unserved_share, allowed),
+        notes=tuple(notes),
+        inputs=plan.inputs | {"seed": file.settings.seed, "study": study},
+    )
+    judgement = replace(outcome, plan=plan)
+    problem = _problem(judgement, allowed)
+    return plan, page(judgement, file, warned, problem, said=outcome.plan), problem
+
+
+def _problem(outcome: Outcome, allowed: float) -> SolveError | None:
+    plan, curtails = outcome.plan, gives_up_too_much(outcome.unserved_share, allowed)
+    too_much = (
+        f"curtails {outcome.unserved_share:.2%} of the energy, and solve.max_unserved_share is "
+        f"{allowed:.2%}. Without curtailing"
+    )
+    if plan.status == "time_limit" and curtails:
+        return SolveError(
+            f"time ran out before a feasible plan was found: the best so far {too_much}:\n"
+            f"{in_words(outcome.broken)}\nRun the study again to go on, or raise solve.time_limit_s.",
+            "time_limit",
+        )
+    if plan.status != "infeasible":
+        return None
+    if outcome.hopeless or curtails:
+        return infeasible(outcome.broken, outcome.hopeless or f"the best plan {too_much}")
+    return infeasible(outcome.broken, f"the AC check of the best plan found says: {plan.check}")

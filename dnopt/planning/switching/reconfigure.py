@@ -1,8 +1,7 @@
 """The radial switch state with the least loss."""
 
 import time
-import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -10,14 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dnopt.assets.line_choices import line_rows
-from dnopt.errors import ResultWarning, listing, require, require_number
+from dnopt.errors import require, require_number
 from dnopt.grid.mesh import Mesh
 from dnopt.grid.network import Network, checked
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.planning.switching.proof import SwitchedSocp
 from dnopt.planning.switching.search import State, SwitchSearch, excess_mva
-from dnopt.results.check import Check, ac_check
+from dnopt.results.check import Check, ac_check, made_worse
+from dnopt.results.switch_plan import switching_in_words
+from dnopt.results.verdict import Status, judged, warn_of
 from dnopt.scenarios._checks import checked_array
 from dnopt.scenarios.clustering import clusters
 from dnopt.solving.cache import cached
@@ -27,6 +28,8 @@ from dnopt.solving.solve import solve_for_bounds
 _EXCESS_WEIGHT = 1e3
 # CVXPY takes a time that grows with the square of this to hand a model to SCIP.
 _MOST_LINE_SNAPSHOTS = 600
+# A solver's bound is no finer than this.
+_LEAST_GAP = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +37,7 @@ class Reconfiguration:
     """`net` is the network as switched, and `flow` its AC power flow.
 
     `loss_mw` is the weighted mean over the snapshots, and `loss_before_mw` that of the given switch state. No
-    state has a loss lower by more than the share `gap`.
+    state has a loss lower by more than the share `gap`. `baseline_check` is that of the given state.
     """
 
     open_lines: list[Hashable]
@@ -45,14 +48,12 @@ class Reconfiguration:
     flow: PowerFlow
     check: Check
     seconds: float
+    status: Status = "unproven"
+    notes: tuple[str, ...] = ()
+    baseline_check: Check | None = None
 
     def __repr__(self) -> str:
-        proof = f"gap {self.gap:.3%}" if self.gap < 1 else "no gap proven"
-        return (
-            f"Open: {listing('line', self.open_lines, most=40) if self.open_lines else 'no line'}\n"
-            f"Loss: {1e3 * self.loss_mw:,.3f} kW, from {1e3 * self.loss_before_mw:,.3f} kW ({proof}, "
-            f"{self.seconds:.0f} s)\nAC check: {self.check}"
-        )
+        return switching_in_words(self)
 
 
 @cached
@@ -69,7 +70,8 @@ def reconfigure(
     """One radial switch state for all snapshots, with the least mean loss within the limits.
 
     A search on the AC power flow finds it, and the time that is left goes to proving `gap`; with `gap=1`
-    there is none. If no state is found that holds the limits, it warns and returns the least loss.
+    there is none. If no state is found that holds the limits, it is "infeasible", with the least loss that
+    breaks none of them further than the given state does.
     `weights` are those of the snapshots. By default all lines but transformers are `switchable`.
     """
     started, net = time.time(), checked(net)
@@ -86,18 +88,26 @@ def reconfigure(
     if switchable is not None:
         free = np.isin(np.arange(mesh.n_lines), line_rows(net, "switchable", switchable))
 
-    def search(excess_weight: float) -> SwitchSearch:
+    def search(penalty: Callable[[PowerFlow], float]) -> SwitchSearch:
         def score(flow: PowerFlow) -> float:
-            excess = excess_mva(flow).sum() if excess_weight else 0.0
-            return float(share @ flow.loss_mw + excess_weight * excess)
+            return float(share @ flow.loss_mw + penalty(flow))
 
         return SwitchSearch(mesh, s * tree.base_mva, share, free, score, deadline)
 
-    plain, given = search(0), net.lines.closed.to_numpy()
+    plain, given = search(lambda flow: 0.0), net.lines.closed.to_numpy()
     before, best = plain.state(given), plain.best(given)
     best.flow._require_converged("the power flow of every switch state that was tried")
-    if not _holds(best) and _holds(mended := search(_EXCESS_WEIGHT).best(given, best.closed)):
-        best = plain.state(mended.closed)
+    baseline_check = ac_check(before.flow, None)
+
+    def is_worse(flow: PowerFlow) -> bool:
+        return baseline_check.converged and bool(made_worse(ac_check(flow, None), baseline_check))
+
+    if not _holds(best):
+        mended = search(lambda flow: _EXCESS_WEIGHT * excess_mva(flow).sum()).best(given, best.closed)
+        if _holds(mended):
+            best = plain.state(mended.closed)
+        elif is_worse(best.flow):
+            best = search(lambda flow: np.inf if is_worse(flow) else 0.0).best(given, mended.closed)
 
     lower = best.score if not (free & mesh.on_a_loop & ~given).any() else 0.0
     most = max(1, _MOST_LINE_SNAPSHOTS // max(mesh.n_lines, 1))
@@ -108,26 +118,38 @@ def reconfigure(
         if (
             found is not None
             and (state := plain.state(found)).score < best.score
-            and (_holds(state) or not _holds(best))
+            and (_holds(state) or not (_holds(best) or is_worse(state.flow)))
         ):
             best = state
         lower = max(lower, bound)
 
-    check = ac_check(best.flow, None)
+    check, proven = ac_check(best.flow, None), max(0.0, 1 - lower / best.score) if best.score else 0.0
+    searched: Status = "time_limit" if time.time() >= deadline else "unproven"
+    if proven < 1 and proven <= max(gap, _LEAST_GAP):
+        searched = "optimal"
+    notes = []
     if not check.within_limits:
-        warnings.warn(
-            f"no switch state was found that holds the limits: {check}.", ResultWarning, stacklevel=2
+        notes.append(
+            "As no switch state was found that holds the limits, this one has the least loss of those "
+            "found that break none further than the base case."
         )
-    return Reconfiguration(
+    elif best.score > before.score:
+        notes.append("The loss is higher than in the base case, which breaks limits that this state holds.")
+    result = Reconfiguration(
         open_lines=net.lines.index[~best.closed].tolist(),
         loss_mw=best.score,
         loss_before_mw=before.score,
-        gap=max(0.0, 1 - lower / best.score) if best.score else 0.0,
+        gap=proven,
         net=best.flow._tree.net.copy(),
         flow=best.flow,
         check=check,
         seconds=time.time() - started,
+        status=judged(searched, check),
+        notes=tuple(notes),
+        baseline_check=baseline_check,
     )
+    warn_of(result)
+    return result
 
 
 def _holds(state: State) -> bool:

@@ -71,9 +71,9 @@ class Loops:
         loops[:, tie], ties[tie] = loop, line
         return Loops(self._r, self._free, ties, loops, self._current - np.outer(loop, self._current[line]))
 
-    def descended(self) -> "Loops":
+    def descended(self, deadline: float) -> "Loops":
         now = self
-        while (changes := now.changes()).min() < -1e-9 * self.loss:
+        while time.time() < deadline and (changes := now.changes()).min() < -1e-9 * self.loss:
             now = now.exchanged(*divmod(int(changes.argmin()), len(self.ties)))
         return now
 
@@ -111,7 +111,7 @@ class SwitchSearch:
     def best(self, *starts: np.ndarray) -> State:
         best = min(map(self.state, starts), key=lambda state: state.score)
         for propose in (self._distant, self._near, self._distant, self._near):
-            while (found := self._best_of(best, propose)) is not best:
+            while time.time() < self._deadline and (found := self._best_of(best, propose)) is not best:
                 best = found
         return best
 
@@ -120,20 +120,22 @@ class SwitchSearch:
         if not np.isfinite(loops.changes()).any():
             return start
         for ties in propose(loops):
+            if time.time() >= self._deadline:
+                break
             closed = start.closed | self._free
             closed[ties] = False
-            if closed.tobytes() not in self._scores and time.time() < self._deadline:
+            if closed.tobytes() not in self._scores:
                 best = min(best, self.state(closed), key=lambda state: state.score)
         return best
 
     def _distant(self, loops: Loops) -> Iterator[np.ndarray]:
         """The best local optima of an iterated descent."""
-        rng, now = np.random.default_rng(len(self._scores)), loops.descended()
+        rng, now = np.random.default_rng(len(self._scores)), loops.descended(self._deadline)
         found, least = {frozenset(now.ties): now.loss}, now.loss
         for _ in range(_KICKS_PER_LOOP * len(loops.ties)):
             if time.time() > self._deadline:
                 break
-            trial = now.kicked(rng).descended()
+            trial = now.kicked(rng).descended(self._deadline)
             found[frozenset(trial.ties)], least = trial.loss, min(least, trial.loss)
             now = trial if trial.loss <= _WANDER * least else now
         return (np.array(list(ties)) for ties in sorted(found, key=found.__getitem__)[:_VERIFIED])

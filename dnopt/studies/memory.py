@@ -1,0 +1,155 @@
+"""What memory a study will need, and refusing one that cannot fit.
+
+The constants are bytes, rounded up from the peaks that `benchmarks/memory.py` measures.
+"""
+
+from typing import NamedTuple
+
+from dnopt.errors import InputError, SolveError
+from dnopt.grid.network import Network
+from dnopt.solving.parallel import Workers
+from dnopt.studies.room import Room, rooms
+
+# The solvers and the report's figures, beyond the imports; a worker's imports; mapped but hardly used.
+_ANY_STUDY, _A_WORKER, _IDLE_ADDRESSES = 80e6, 230e6, 220e6
+# For each bus and snapshot of a day's model. `reduced` grows with the limits that bind.
+_MODEL = {
+    "reduced": 3000,
+    "ar_opf": 12_000,
+    "pwl": 20_000,
+    "linear_ac": 20_000,
+    "rectangular": 5000,
+    "dc": 2500,
+}
+_OTHER_MODEL = 6000
+_LONG_REPLAY, _REPLAY_PART = 10_000_000, 1_000_000
+
+
+class Part(NamedTuple):
+    """With `jobs`, each of so many independent jobs needs this much, wherever it runs."""
+
+    what: str
+    size_bytes: float
+    remedy: str
+    jobs: int = 0
+
+
+def for_dispatch(
+    net: Network,
+    formulation: str,
+    *,
+    candidates: int,
+    days: int,
+    scenarios: int,
+    steps: int,
+    draws: int,
+    replayed_days: int,
+) -> list[Part]:
+    buses, snapshots = len(net.buses), scenarios * steps
+    replayed = buses * replayed_days * steps
+    shorter = "reduce scenarios.count or storage.candidates, or raise scenarios.step_h"
+    return [
+        Part(
+            "the model of one day",
+            snapshots * (buses * _MODEL.get(formulation, _OTHER_MODEL) + 8000 * (1 + candidates)),
+            shorter + (', or use solve.formulation = "reduced"' if formulation != "reduced" else ""),
+            jobs=days,
+        ),
+        Part(
+            "the schedules of all days",
+            days * snapshots * (1800 + 120 * candidates),
+            f"plan fewer scenarios.planned_years or scenarios.day_types, {shorter}",
+        ),
+        Part("the reduction of the draws", 25 * draws**2 + 60 * draws * steps, "reduce scenarios.draws"),
+        Part(
+            "the replay",
+            110 * replayed + replayed_days * (40_000 + 100 * steps * candidates),
+            "reduce replay.days, move replay.start later, or raise scenarios.step_h",
+        ),
+        Part(
+            "the replay's power flows",
+            100 * min(replayed, _REPLAY_PART),
+            "reduce replay.days",
+            jobs=replayed // _REPLAY_PART if replayed >= _LONG_REPLAY else 1,
+        ),
+    ]
+
+
+def for_gains(
+    net: Network, hours: int, years: int, candidates: int, segments: int, trials: int
+) -> list[Part]:
+    buses, shorter = len(net.buses), "give shorter series or a smaller network"
+    return [
+        Part("the measured hours", hours * (280 * buses + 60 * years), shorter),
+        Part(
+            "a search",
+            30 * hours * buses + candidates * (200 * buses + 24 * segments * 3000),
+            "name fewer storage.candidates, or reduce segments",
+            jobs=trials,
+        ),
+    ]
+
+
+def for_stages(net: Network, snapshots: int, offered: int, switching: bool) -> list[Part]:
+    """`snapshots` are those of all stages, and `offered` counts each asset at each of its buses."""
+    a_snapshot = len(net.lines) * (60_000 if switching else 30_000) + 10_000 * offered
+    remedy = "reduce days.count, the stages, the assets' buses or lines.switchable, or raise days.step_h"
+    return [
+        Part("the model of all stages", snapshots * a_snapshot, remedy),
+        Part("the model of one day", min(snapshots, 24) * a_snapshot, remedy, jobs=-(-snapshots // 24)),
+    ]
+
+
+def for_switches(net: Network) -> list[Part]:
+    lines, ties = len(net.lines), int((~net.lines.closed).sum())
+    return [Part("the search and its proof", lines * (500_000 + 100 * ties), "plan a smaller network")]
+
+
+def require_room(parts: list[Part], workers: int | None) -> int | None:
+    """The `workers` to plan with. If the study leaves them open, they are no more than there is room for."""
+    asked, most = Workers.asked_for(workers), max(part.jobs for part in parts)
+    if not isinstance(asked, int):  # a cluster, whose memory is its own
+        parts, asked = [part for part in parts if not part.jobs], 1
+    count, limits = max(min(asked, most), 1), rooms()
+
+    def tightest(count: int) -> Room:
+        return min(limits, key=lambda room: room.free_bytes - needed_bytes(parts, count, room.of_addresses))
+
+    def fits(count: int) -> bool:
+        return needed_bytes(parts, count, (room := tightest(count)).of_addresses) <= room.free_bytes
+
+    if fits(count):
+        return workers
+    fewer = next((one for one in range(count - 1, 0, -1) if fits(one)), None)
+    if fewer and workers is None:
+        return fewer
+    count = count if fewer else 1
+    room, largest = tightest(count), max(parts, key=lambda part: part.size_bytes)
+    remedy = f"The largest part is {largest.what}, with {_in_words(largest.size_bytes)}: {largest.remedy}"
+    raise InputError(
+        f"the study needs about {_in_words(needed_bytes(parts, count, room.of_addresses))} of memory"
+        f"{f' with {count} workers' if fewer else ''}, but {_in_words(room.free_bytes)} are free "
+        f"{room.where}. {f'Set solve.workers = {fewer}' if fewer else remedy}."
+    )
+
+
+def needed_bytes(parts: list[Part], workers: int = 1, of_addresses: bool = False) -> float:
+    """Beyond what this process holds already. A job that is alone in its turn runs here, with any workers."""
+    job = max((part.size_bytes for part in parts if part.jobs), default=0)
+    own = _ANY_STUDY + sum(part.size_bytes for part in parts if not part.jobs)
+    if of_addresses:
+        return own + job + _IDLE_ADDRESSES
+    return own + (job if workers == 1 else workers * (_A_WORKER + job))
+
+
+def out_of_memory(method: str) -> SolveError:
+    settings = {
+        "expected_gain": "the series, segments or storage.candidates",
+        "multi_stage": "days.count, the stages, lines.switchable or solve.workers",
+        "reconfiguration": "lines.switchable, or set solve.gap = 1",
+    }.get(method, "scenarios.count, scenarios.planned_years, replay.days or solve.workers")
+    return SolveError(f"the study ran out of memory. Close other programs, or reduce {settings}.")
+
+
+def _in_words(size_bytes: float) -> str:
+    return f"{size_bytes / 1e9:,.1f} GB" if size_bytes >= 1e9 else f"{max(size_bytes, 0) / 1e6:.0f} MB"
