@@ -21,7 +21,10 @@ def dispatch(
 
 
 def gains(case):
-    return f'method = "expected_gain"\nnetwork = {{case = "{case}"}}\noutlook = {{years = 2}}\nsolve = {{gap = 0.5}}'
+    return f"""method = "expected_gain"
+    network = {{case = "{case}"}}
+    outlook = {{years = 2}}
+    solve = {{gap = 0.5}}"""
 
 
 def stages(count, switchable="[]"):
@@ -35,7 +38,7 @@ def stages(count, switchable="[]"):
     solve = {{gap = 0.05, time_limit_s = 60, workers = 1, max_unserved_share = 1, tighten = false}}"""
 
 
-FORMULATIONS = ("reduced", "ar_opf", "socp", "lindistflow", "rectangular", "pwl", "linear_ac", "dc")
+FORMULATIONS = ("reduced", "ar_opf", "socp", "lindistflow", "pwl", "linear_ac", "dc")
 STUDIES = {name: dispatch(name) for name in FORMULATIONS} | {
     "candidates": dispatch(sites=20),
     "zhang118": dispatch(case="zhang118"),
@@ -44,7 +47,7 @@ STUDIES = {name: dispatch(name) for name in FORMULATIONS} | {
     "gains": gains("zhang118"),
     "stages": stages(6),
     "switching": stages(1, '"all"'),
-    "reconfiguration": 'method = "reconfiguration"\nnetwork = {case = "zhang118"}\nsolve = {time_limit_s = 20}',
+    "reconfiguration": 'method = "reconfiguration"\nnetwork = {case = "zhang118"}\nsolve.time_limit_s = 9',
 }
 
 

@@ -39,12 +39,13 @@ class Page(html.parser.HTMLParser):
 
     def __init__(self, path):
         super().__init__()
-        self.texts, self.addresses = {}, []
+        self.texts, self.addresses, self.classes = {}, [], []
         self.feed(path.read_text(encoding="utf-8"))
 
     def handle_starttag(self, tag, attributes):
         self.texts.setdefault(tag, [])
         self.addresses += [value for name, value in attributes if name in ("src", "href")]
+        self.classes += [value for name, value in attributes if name == "class"]
 
     def handle_data(self, text):
         if text.strip():
@@ -72,6 +73,7 @@ def test_each_example_gives_a_plan_that_loads_whole_and_applies_to_pandapower(me
 
     page = Page(tmp_path / "report.html")
     assert set(page.texts["h2"]) >= SECTIONS and "default" in page.texts["td"]
+    assert page.classes[0] == "headline good" and "As it is" not in page.texts["th"]
     assert len(page.addresses) > 2 and all(one.startswith("data:") for one in page.addresses)
 
     net = dnopt.load_case(plan.inputs["network"])
@@ -126,9 +128,11 @@ def test_with_nothing_to_build_the_broken_limits_are_named_as_pandapower_finds_t
     assert f"vmin_pu breaks at {(vm_pu < 0.99).sum()} of the buses" in message
     worst = f"bus 18: {vm_pu[18]:.4g} pu, {0.99 - vm_pu[18]:.3g} below 0.99, "
     worst += f"at {6 * shape.argmax():02}:00 on winter weekday of year 5"
-    assert "infeasible" in message and worst in message and not (tmp_path / "out").exists()
+    assert "infeasible" in message and worst in message
+    assert dnopt.load_plan(tmp_path / "out" / "plan.json").status == "infeasible"
 
 
+@pytest.mark.filterwarnings("ignore::dnopt.ResultWarning")
 @pytest.mark.parametrize(
     "study",
     [
@@ -142,11 +146,26 @@ def test_a_plan_that_must_curtail_much_is_written_and_called_infeasible(run, tmp
         dnopt.SolveError, match=r"(?s)curtails \d\d\.\d\d%.*bus (18|33): 0\.9\d+ pu"
     ) as caught:
         run(study)
-    assert (
-        caught.value.status == "infeasible"
-        and dnopt.load_plan(tmp_path / "out" / "plan.json").check.converged
-    )
-    assert "The study is infeasible" in Page(tmp_path / "out" / "report.html").texts["p"][0]
+    assert caught.value.status == dnopt.load_plan(tmp_path / "out" / "plan.json").status == "infeasible"
+    page = Page(tmp_path / "out" / "report.html")
+    assert page.texts["p"][0].startswith("Infeasible") and "The study is infeasible" in page.texts["p"][1]
+    assert page.classes[0] == "headline bad" and "Optimal" not in " ".join(page.texts.get("li", []))
+
+
+def test_a_switch_state_is_optimal_only_with_a_proof_and_within_the_limits(run, tmp_path, capsys):
+    head = HEAD.replace("dispatchability", "reconfiguration")
+    rest = "[lines]\nswitchable = [7, 33]\n[solve]\ngap = 1"
+    assert run(head + rest).status == "unproven"
+    assert Page(tmp_path / "out" / "report.html").classes[0] == "headline open"
+
+    (tmp_path / "study.toml").write_text(f"{head}vmin_pu = 0.99\n{rest}")
+    assert main(["run", str(tmp_path / "study.toml"), "--out", str(tmp_path / "out")]) == 1
+    assert "the study is infeasible" in capsys.readouterr().err
+    plans = [dnopt.load_plan(tmp_path / "out" / one / "plan.json") for one in ("previous/1", ".")]
+    assert [plan.status for plan in plans] == ["unproven", "infeasible"]
+    page = Page(tmp_path / "out" / "report.html")
+    assert "Base case, by AC power flow: LIMITS BROKEN: bus 18 at 0.91309 pu" in " ".join(page.texts["p"])
+    assert " ".join(page.texts["li"]).count("no switch state was found") == 1
 
 
 @pytest.mark.parametrize(

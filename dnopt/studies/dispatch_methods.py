@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
@@ -28,6 +29,8 @@ from dnopt.studies import memory
 from dnopt.studies.limits import Snapshots, broken_limits, clock, infeasible, require_few_snapshots
 from dnopt.studies.outcome import Outcome
 from dnopt.studies.study_file import StudyFile
+
+_FEW_SCENARIOS = 8
 
 
 def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
@@ -130,9 +133,14 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
     replayed_days = again.days
     if again.start is not None:
         replayed_days = (series["load"].index[-1] - before(again.start, series["load"])[0].index[-1]).days + 1
+    common = step | {"load_growth": given.load_growth, "pv_growth": given.pv_growth}
+    drawing = {"correlation_h": correlation_h, "seed": seed}
+    few = day_types.sample(min(given.count, _FEW_SCENARIOS), years=given.years, **common, **drawing)
     need = memory.for_dispatch(
         net,
         solve.formulation,
+        single_block=file.settings.method == "single_block",
+        share_at_a_limit=_share_at_a_limit(net, few.thinned(given.planned_years)),
         candidates=n_candidates,
         days=len(day_types) * given.planned_years,
         scenarios=given.count,
@@ -142,8 +150,6 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
     )
     workers = memory.require_room(need, solve.workers)
 
-    common = step | {"load_growth": given.load_growth, "pv_growth": given.pv_growth}
-    drawing = {"correlation_h": correlation_h, "seed": seed}
     scenarios = day_types.sample(given.count, years=given.years, draws=given.draws, **common, **drawing)
     scenarios = scenarios.thinned(given.planned_years)
     common["year"] = scenarios.years[(len(scenarios.years) - 1) // 2]
@@ -153,6 +159,12 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
         return scenarios, timeline, workers
     drawn = Timeline.drawn(day_types, again.days, **common, **drawing) if again.days else None
     return scenarios, drawn, workers
+
+
+def _share_at_a_limit(net: Network, scenarios: Scenarios) -> float:
+    """Of the snapshots of the worst day, which lies in the first year or the last."""
+    days = (day for day in scenarios if day.year in (scenarios.years[0], scenarios.years[-1]))
+    return max(at_a_limit(Snapshots(net, day.p_mw + 1j * day.q_mvar, str).flow()).mean() for day in days)
 
 
 def _uncurtailed(net: Network, scenarios: Scenarios, plan: Plan | None = None) -> Iterator[Snapshots]:

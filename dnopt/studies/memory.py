@@ -1,6 +1,6 @@
 """What memory a study will need, and refusing one that cannot fit.
 
-The constants are bytes, rounded up from the peaks that `benchmarks/memory.py` measures.
+The constants are bytes, rounded up from measured peaks. `benchmarks/memory.py` sets the two side by side.
 """
 
 from typing import NamedTuple
@@ -12,16 +12,13 @@ from dnopt.studies.room import Room, rooms
 
 # The solvers and the report's figures, beyond the imports; a worker's imports; mapped but hardly used.
 _ANY_STUDY, _A_WORKER, _IDLE_ADDRESSES = 80e6, 230e6, 220e6
-# For each bus and snapshot of a day's model. `reduced` grows with the limits that bind.
-_MODEL = {
-    "reduced": 3000,
-    "ar_opf": 12_000,
-    "pwl": 20_000,
-    "linear_ac": 20_000,
-    "rectangular": 5000,
-    "dc": 2500,
-}
-_OTHER_MODEL = 6000
+# For each bus and snapshot of a day's model, and more where a limit is near and load may be curtailed.
+_MODEL = {"reduced": 800, "rectangular": 3000, "lindistflow": 3000, "dc": 5000, "socp": 7000}
+_LARGE_MODEL, _AT_A_LIMIT = 35_000, 5500
+# The day-ahead plan is a mean over the scenarios, so each variable in it links them all: these are for each
+# scenario too. They are curtailment, and the losses where a formulation has variables for them.
+_CURTAILMENT_LINK, _LOSS_LINK = 340, 450
+_WITHOUT_LOSS_VARIABLES = ("reduced", "rectangular", "lindistflow")
 _LONG_REPLAY, _REPLAY_PART = 10_000_000, 1_000_000
 
 
@@ -38,6 +35,8 @@ def for_dispatch(
     net: Network,
     formulation: str,
     *,
+    single_block: bool,
+    share_at_a_limit: float,
     candidates: int,
     days: int,
     scenarios: int,
@@ -47,11 +46,16 @@ def for_dispatch(
 ) -> list[Part]:
     buses, snapshots = len(net.buses), scenarios * steps
     replayed = buses * replayed_days * steps
+    a_bus = _MODEL.get(formulation, _LARGE_MODEL) + share_at_a_limit * (
+        _AT_A_LIMIT + _CURTAILMENT_LINK * scenarios
+    )
+    if single_block:
+        a_bus += scenarios * (30 if formulation in _WITHOUT_LOSS_VARIABLES else _LOSS_LINK)
     shorter = "reduce scenarios.count or storage.candidates, or raise scenarios.step_h"
     return [
         Part(
             "the model of one day",
-            snapshots * (buses * _MODEL.get(formulation, _OTHER_MODEL) + 8000 * (1 + candidates)),
+            snapshots * (buses * a_bus + 8000 * (1 + candidates)),
             shorter + (', or use solve.formulation = "reduced"' if formulation != "reduced" else ""),
             jobs=days,
         ),
@@ -63,12 +67,12 @@ def for_dispatch(
         Part("the reduction of the draws", 25 * draws**2 + 60 * draws * steps, "reduce scenarios.draws"),
         Part(
             "the replay",
-            110 * replayed + replayed_days * (40_000 + 100 * steps * candidates),
+            max(100 * replayed, 40 * replayed + replayed_days * (40_000 + 100 * steps * candidates)),
             "reduce replay.days, move replay.start later, or raise scenarios.step_h",
         ),
         Part(
             "the replay's power flows",
-            100 * min(replayed, _REPLAY_PART),
+            60 * min(replayed, _REPLAY_PART),
             "reduce replay.days",
             jobs=replayed // _REPLAY_PART if replayed >= _LONG_REPLAY else 1,
         ),
@@ -83,7 +87,7 @@ def for_gains(
         Part("the measured hours", hours * (280 * buses + 60 * years), shorter),
         Part(
             "a search",
-            30 * hours * buses + candidates * (200 * buses + 24 * segments * 3000),
+            30 * hours * buses + candidates * (200 * buses + 24 * segments * 1000),
             "name fewer storage.candidates, or reduce segments",
             jobs=trials,
         ),
