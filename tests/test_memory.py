@@ -21,7 +21,7 @@ def with_free(monkeypatch, gigabytes):
 @pytest.mark.parametrize(
     ("study", "gigabytes", "remedy"),
     [
-        (DISPATCH + "scenarios.count = 2600", 6, "scenarios.count"),
+        (DISPATCH + "scenarios.count = 2600\nscenarios.planned_years = 10", 6, "scenarios.count"),
         (DISPATCH + "scenarios.count = 100\nsolve.formulation = 'ar_opf'", 2, 'formulation = "reduced"'),
         (DISPATCH + "replay.days = 100_000", 6, "reduce replay.days"),
         (DISPATCH + "scenarios.draws = 10_000", 2, "reduce scenarios.draws"),
@@ -33,6 +33,7 @@ def with_free(monkeypatch, gigabytes):
 )
 def test_each_method_names_what_to_reduce(study, gigabytes, remedy, tmp_path, monkeypatch):
     with_free(monkeypatch, gigabytes)
+    monkeypatch.setattr("dnopt.solving.parallel.Workers.each", None)  # or a miss would solve for hours
     (tmp_path / "study.toml").write_text(study)
     with pytest.raises(dnopt.InputError, match=f"needs about .* are free here.*{remedy}"):
         dnopt.run_study(tmp_path / "study.toml", tmp_path / "out")
