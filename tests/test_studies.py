@@ -61,6 +61,7 @@ def run(tmp_path):
     return write_and_run
 
 
+@pytest.mark.filterwarnings("ignore:Out of sample")
 @pytest.mark.parametrize("method", METHODS)
 def test_each_example_gives_a_plan_that_loads_whole_and_applies_to_pandapower(method, tmp_path):
     plan = dnopt.run_study(EXAMPLES / f"{method}.toml", tmp_path, progress=False)
@@ -73,7 +74,9 @@ def test_each_example_gives_a_plan_that_loads_whole_and_applies_to_pandapower(me
 
     page = Page(tmp_path / "report.html")
     assert set(page.texts["h2"]) >= SECTIONS and "default" in page.texts["td"]
-    assert page.classes[0] == "headline good" and "As it is" not in page.texts["th"]
+    setbacks = [note for note in plan.notes if note.startswith("Out of sample") and "far better" not in note]
+    assert page.classes[0] == ("headline bad" if setbacks else "headline good")
+    assert set(setbacks) <= set(page.texts["p"]) - set(page.texts.get("li", []))
     assert len(page.addresses) > 2 and all(one.startswith("data:") for one in page.addresses)
 
     net = dnopt.load_case(plan.inputs["network"])

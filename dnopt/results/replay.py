@@ -3,13 +3,13 @@
 import html
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
-from dnopt.errors import require
 from dnopt.results.check import Check, made_worse
-from dnopt.scenarios._checks import checked_count
 
 _IN_WORDS = {
     "dispatch_error_mwh": "Dispatch error (MWh)",
@@ -52,9 +52,14 @@ class Replay:
     @property
     def findings(self) -> tuple[str, ...]:
         """Where the plan did worse than the base case, or far from its promise. Empty if it did neither."""
-        table = self.summary()
-        plan, base = table.loc["plan"], table.loc["baseline"]
-        return (*self._worse(plan, base), *_far_from_promise(plan, base))
+        plan, base = self._both_cases
+        return (*self.setbacks, *_far_from_promise(plan, base, "better"))
+
+    @property
+    def setbacks(self) -> tuple[str, ...]:
+        """The findings that count against the plan."""
+        plan, base = self._both_cases
+        return (*self._worse(plan, base), *_far_from_promise(plan, base, "worse"))
 
     def summary(self, level: float = 0.95, block_days: int = 7, seed: int = 0) -> pd.DataFrame:
         """Totals for 365 days: `promised`, `replayed`, and the `low` and `high` end of a confidence interval.
@@ -82,6 +87,11 @@ class Replay:
         return pd.DataFrame(rows, index=["promised", "replayed", "low", "high"]).T.sort_index(
             level=0, ascending=False, sort_remaining=False, kind="stable"
         )
+
+    @cached_property
+    def _both_cases(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        table = self.summary()
+        return table.loc["plan"], table.loc["baseline"]
 
     def _worse(self, plan: pd.DataFrame, base: pd.DataFrame) -> Iterator[str]:
         for name in ("dispatch_error_mwh", "hours_beyond_limits"):
@@ -129,7 +139,9 @@ class Replay:
         return f"<div>{self._in_words().to_html(float_format='{:,.1f}'.format)}{notes}</div>"
 
 
-def _far_from_promise(plan: pd.DataFrame, base: pd.DataFrame) -> Iterator[str]:
+def _far_from_promise(
+    plan: pd.DataFrame, base: pd.DataFrame, way: Literal["worse", "better"]
+) -> Iterator[str]:
     noticeable = {
         name: _NOTICEABLE_SHARE * base.replayed[name] for name in ("dispatch_error_mwh", "loss_mwh")
     }
@@ -137,9 +149,9 @@ def _far_from_promise(plan: pd.DataFrame, base: pd.DataFrame) -> Iterator[str]:
         promised, replayed, low, high = plan.loc[name]
         smaller, larger = sorted([promised, replayed])
         clear = larger > max(_CLEAR_FACTOR * smaller, smaller + least, _ROUNDING)
-        if clear and (promised < low or promised > high):
+        if clear and (promised < low if way == "worse" else promised > high):
             yield (
-                f"Out of sample the plan is far {'worse' if replayed > promised else 'better'} than its "
+                f"Out of sample the plan is far {way} than its "
                 f"promise. {_IN_WORDS[name]}: {replayed:,.1f} a year ({low:,.1f} to {high:,.1f}), against "
                 f"{promised:,.1f} promised."
             )

@@ -62,7 +62,7 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
         candidates, inputs["constraints"] = list(net.sources)[:1], lambda sizing: [sizing.built == 0]
     kind: Any = {"dispatchability": Dispatchability, "single_block": SingleBlock, "expansion": Expansion}
     study = kind[given.method](net, *[new] if new else [], scenarios, candidates, **inputs)
-    options = given.solve.model_dump(exclude={"max_unserved_share"}) | {"workers": workers}
+    options = dict(given.solve) | {"workers": workers} | ({"max_unserved_share": 0.0} if hopeless else {})
     plan = study.plan(**options, progress=progress)
 
     planned = plan.apply(net)

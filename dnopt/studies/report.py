@@ -30,7 +30,7 @@ def page(
 ) -> str:
     """`warned` are the run's warnings, which speak of the plan as its method returned it: `said`."""
     plan, replay = outcome.plan, outcome.replay
-    findings = replay.findings if replay else ()
+    findings, setbacks = (replay.findings, replay.setbacks) if replay else ((), ())
     with mpl.rc_context(STYLE | {"text.parse_math": False}):
         images = {
             name: _image(draw, outcome, columns, height_in)
@@ -46,10 +46,12 @@ def page(
         plan=plan,
         headline=headline(plan),
         problem=problem,
-        good=plan.status == "optimal" and not findings,
+        good=plan.status == "optimal" and not setbacks,
+        setbacks=setbacks,
         findings=findings,
         notes=_each_once([*warned, *plan.notes], shown=[f"{headline(said)}.", *findings]),
         base_check=plan.baseline.check if isinstance(plan, Plan) else getattr(plan, "baseline_check", None),
+        base_name="New lines alone" if isinstance(plan, Plan) and len(plan.new_lines) else "Base case",
         images=images,
         investments={title: _named(table, outcome) for title, table in investments.items() if len(table)},
         costs=costs.round(1).rename_axis(index="", columns=None).reset_index(),
@@ -79,7 +81,7 @@ def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
     if isinstance(plan, Plan):
         for title, table in (("Reinforced lines", plan.lines), ("New lines", plan.new_lines)):
             built[title] = table.drop(columns=["r_ohm", "x_ohm", "b_us"])
-        return built, plan._comparison().rename(columns={"As it is": "Base case"})
+        return built, plan._comparison()
     if isinstance(plan, GainPlan):
         return built | {"Upgrades": plan.upgrades}, plan._money()
     if isinstance(plan, StagePlan):
