@@ -9,7 +9,9 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from dnopt.errors import require
 from dnopt.results.check import Check, made_worse
+from dnopt.scenarios._checks import checked_count
 
 _IN_WORDS = {
     "dispatch_error_mwh": "Dispatch error (MWh)",
