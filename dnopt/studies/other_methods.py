@@ -105,7 +105,7 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
     workers = memory.require_room(need, solve.workers)
     conditions = Conditions.of_days(table, given.days.count, step_h=given.days.step_h, seed=given.seed)
     study = MultiStage(net, conditions, assets, lines=lines, stages=stages, formulation=solve.formulation)
-    options = solve.model_dump(exclude={"formulation", "max_unserved_share"}) | {"workers": workers}
+    options = solve.model_dump(exclude={"formulation"}) | {"workers": workers}
     plan = study.plan(**options, progress=progress)
     last = Snapshots(plan.apply(net, len(stages)), plan.p_mw[-1] + 1j * plan.q_mvar[-1], str)
     share = plan.energy.unserved_mwh.sum() / plan.energy.load_mwh.sum()

@@ -37,6 +37,7 @@ def page(
             for name, (draw, columns, height_in) in pictures.for_outcome(outcome).items()
         }
     investments, costs = _tables(plan)
+    compared = [plan._comparison()] if isinstance(plan, StagePlan) else []
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -54,7 +55,7 @@ def page(
         base_name="New lines alone" if isinstance(plan, Plan) and len(plan.new_lines) else "Base case",
         images=images,
         investments={title: _named(table, outcome) for title, table in investments.items() if len(table)},
-        costs=costs.round(1).rename_axis(index="", columns=None).reset_index(),
+        costs=[one.round(1).rename_axis(index="", columns=None).reset_index() for one in (costs, *compared)],
         replay=replay and replay._in_words().rename_axis("").reset_index(),
         replay_notes=replay and replay._notes(),
         file=file,

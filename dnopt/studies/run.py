@@ -113,4 +113,7 @@ def _problem(outcome: Outcome, allowed: float) -> SolveError | None:
         return None
     if outcome.hopeless or curtails:
         return infeasible(outcome.broken, outcome.hopeless or f"the best plan {too_much}")
-    return infeasible(outcome.broken, f"the AC check of the best plan found says: {plan.check}")
+    cause = f"the best plan found fails its checks. AC check: {plan.check}"
+    if not len(outcome.broken):  # the cause is no limit of a bus or a line, and the notes name it
+        cause = " ".join([f"{cause}.", *plan.notes]).removesuffix(".")
+    return infeasible(outcome.broken, cause)
