@@ -13,6 +13,7 @@ from dnopt.io import epfl, swiss55
 from dnopt.io.fetch import DOWNLOADS, bundled, find
 from dnopt.io.sizes import size_column
 from dnopt.scenarios import DayTypes
+from dnopt.scenarios.fitting import measured_groups
 
 _FORMAT = 1
 
@@ -47,7 +48,12 @@ def load_day_types(net: Network) -> DayTypes:
     net = checked(net)
     if net.name == "swiss55":
         return swiss55.day_types(net)
-    days, buses = DayTypes.from_series(net, *bundled_series(net)), net.buses
+    profiles, buses = load_profiles(), net.buses
+    days = DayTypes.from_series(net, profiles.load, profiles.pv if _has_pv(net) else None)
+    if days.pv_share is None:
+        # A feeder without PV needs the sun too, to size some.
+        groups = measured_groups(profiles.load, profiles.pv, sunny_cloudy=False, step_h=None)
+        days = dataclasses.replace(days, pv_share=np.array([group.pv.mean(axis=0) for group in groups]))
     always = np.ones_like(days.load_mw)
     firm = {name: always * size_column(net, name) for name in ("firm_mw", "firm_mvar") if name in buses}
     return dataclasses.replace(days, **firm)
@@ -55,9 +61,12 @@ def load_day_types(net: Network) -> DayTypes:
 
 def bundled_series(net: Network) -> tuple[pd.Series, pd.Series | None]:
     """The load, and the PV if the network has any."""
-    profiles, buses = load_profiles(), net.buses
-    has_pv = size_column(net, "pv_mw").any() if "pv_mw" in buses else (buses.p_mw < 0).any()
-    return profiles.load, profiles.pv if has_pv else None
+    profiles = load_profiles()
+    return profiles.load, profiles.pv if _has_pv(net) else None
+
+
+def _has_pv(net: Network) -> bool:
+    return bool(size_column(net, "pv_mw").any() if "pv_mw" in net.buses else (net.buses.p_mw < 0).any())
 
 
 def load_profiles() -> pd.DataFrame:

@@ -69,6 +69,7 @@ def day_types(net: Network) -> DayTypes:
         firm_mvar=-hydro.imag,
         load_std=_LOAD_STD,
         pv_std=_PV_STD,
+        pv_share=file.sun[:, 0],
     )
 
 

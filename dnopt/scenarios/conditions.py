@@ -7,12 +7,16 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, require
+from dnopt.grid.network import Network, checked
 from dnopt.scenarios._checks import checked_array, checked_count, checked_positive
 from dnopt.scenarios.clustering import clusters
+from dnopt.scenarios.day import Day, Kind, Part, day_of
+from dnopt.scenarios.fitting import nominal_powers, power_column
 from dnopt.scenarios.measured import daily_values
 from dnopt.scenarios.steps import averaged, steps_per_day
 
 _RESCALINGS = 20
+_GENERATION: tuple[Kind, ...] = ("pv", "wind")
 
 
 class Conditions:
@@ -56,6 +60,35 @@ class Conditions:
     def hours(self) -> np.ndarray:
         """Those of a year that each snapshot stands for."""
         return np.repeat(self.days * self.step_h, self.n_steps)
+
+    def as_days(self, net: Network) -> list[Day]:
+        """Each is one scenario of the first year, with all the profiles.
+
+        "load" scales the nominal load, "pv" or "solar" the buses' `pv_mw`, and "wind" their `wind_mw`.
+        """
+        buses, profiles = checked(net).buses, dict(self.profiles)
+        if "solar" in profiles:
+            profiles.setdefault("pv", profiles["solar"])
+        wind_mw = power_column(buses, "wind_mw", np.zeros(len(buses)))
+        nominal = nominal_powers(buses.assign(pv_mw=buses.get("pv_mw", 0.0)), True, wind_mw)
+        sizes: dict[Kind, np.ndarray] = {"load": nominal.load_mw + 1j * nominal.load_mvar}
+        for kind, mw in zip(_GENERATION, (nominal.pv_mw, wind_mw[:, None]), strict=True):
+            if mw.any():
+                require(
+                    kind in profiles, f'some buses have {kind}_mw: give the conditions a profile "{kind}".'
+                )
+                sizes[kind] = -mw
+        firm = Part.certain("firm", nominal.firm_mw + 1j * nominal.firm_mvar, np.ones(self.n_steps))
+        return [
+            day_of(
+                [*(Part.certain(kind, size, profiles[kind][at]) for kind, size in sizes.items()), firm],
+                {name: values[at] for name, values in profiles.items()},
+                name=f"day {at + 1}",
+                days=days,
+                step_h=self.step_h,
+            )
+            for at, days in enumerate(self.days)
+        ]
 
     def __len__(self) -> int:
         return len(self.days) * self.n_steps

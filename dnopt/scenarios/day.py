@@ -1,26 +1,35 @@
 """Days of scenarios, as the planning methods take them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, overload
+from typing import Literal, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.errors import require
+from dnopt.errors import InputError, require
 from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_positive, read_only
+
+Kind = Literal["load", "pv", "wind", "firm", "net"]
 
 
 class Part(NamedTuple):
     """One term of the withdrawal: `scale` × a profile (bus, 1, step) × a factor (bus, scenario, step).
 
-    A factor that is common to all buses has one row.
+    A factor that is common to all buses has one row. Generation has a negative profile.
     """
 
+    kind: Kind
     mw: np.ndarray
     mvar: np.ndarray
     factor: np.ndarray
     scale: float = 1.0
+
+    @staticmethod
+    def certain(kind: Kind, mva: np.ndarray, shape: np.ndarray) -> "Part":
+        """Of one scenario: complex withdrawals, (bus, step) or (bus, 1), times a `shape` (step,)."""
+        profile = np.broadcast_to(mva[:, None], (len(mva), 1, len(shape)))
+        return Part(kind, profile.real, profile.imag, shape[None, None])
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -28,7 +37,11 @@ class Day:
     """The scenarios of one day, which stands for `days` days of year `year` (counted from 1).
 
     `p_mw` and `q_mvar` are given as net withdrawal, (bus, scenario, step). Unless stated, the scenarios are
-    equally likely and the steps span 24 h.
+    equally likely and the steps span 24 h. `pv_mw` and `wind_mw` are the generation that `p_mw` includes, as
+    a positive array of its shape, or 0. With either, the rest is load; with neither, the parts are unknown.
+
+    `profiles` maps names, such as "price_per_mwh", to arrays (scenario, step) or (step,). `day[name]` has
+    one entry for each snapshot, and `day["pv"]` is the output of PV as a share of its installed size.
     """
 
     name: str
@@ -36,7 +49,11 @@ class Day:
     days: float
     step_h: float
     probability: np.ndarray
+    profiles: Mapping[str, np.ndarray]
     _parts: tuple[Part, ...]
+
+    # Python would otherwise take `day[name]` for a way to iterate.
+    __iter__ = None
 
     def __init__(
         self,
@@ -47,18 +64,22 @@ class Day:
         days: float = 365,
         year: int = 1,
         name: str = "day",
+        *,
+        pv_mw: ArrayLike | None = None,
+        wind_mw: ArrayLike | None = None,
+        profiles: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         p = checked_array("p_mw", p_mw, ("bus", "scenario", "step"))
         q = checked_like("q_mvar", q_mvar, "p_mw", p)
-        n_buses, n_scenarios, n_steps = p.shape
-        one, zero = np.ones((n_buses, 1, n_steps)), np.zeros((n_buses, 1, n_steps))
+        _, n_scenarios, n_steps = p.shape
         vars(self).update(
             name=str(name),
             year=checked_count("year", year),
             days=checked_positive("days", days),
             step_h=24 / n_steps if step_h is None else checked_positive("step_h", step_h),
             probability=_checked_probability(probability, n_scenarios),
-            _parts=(Part(one, zero, p), Part(zero, one, q)),
+            profiles=_checked_profiles({} if profiles is None else profiles, (n_scenarios, n_steps)),
+            _parts=_told_apart(p, q, {"pv": pv_mw, "wind": wind_mw}),
         )
 
     @classmethod
@@ -99,9 +120,47 @@ class Day:
         return self._snapshots(part.scale * part.mvar * part.factor for part in self._parts)
 
     @property
+    def load_mw(self) -> np.ndarray:
+        """Laid out like `p_mw`, which is `load_mw − pv_mw − wind_mw + firm_mw`."""
+        return self._only("load", 1)
+
+    @property
+    def pv_mw(self) -> np.ndarray:
+        """The output of the existing PV, positive, and laid out like `p_mw`."""
+        return self._only("pv", -1)
+
+    @property
+    def wind_mw(self) -> np.ndarray:
+        """The output of the existing wind turbines, positive, and laid out like `p_mw`."""
+        return self._only("wind", -1)
+
+    @property
+    def firm_mw(self) -> np.ndarray:
+        """The withdrawal that is certain and does not grow, laid out like `p_mw`; a plant's is negative."""
+        return self._only("firm", 1)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self.profiles:
+            only = f", only {', '.join(map(repr, self.profiles))}" if self.profiles else ""
+            raise InputError(
+                f"the day {self.name!r} has no profile {name!r}{only}. Profiles come from Conditions or "
+                'Day(..., profiles=...), and "pv" also from a pv series or DayTypes(..., pv_share=...).'
+            )
+        return self.profiles[name].ravel()
+
+    @property
     def hours(self) -> np.ndarray:
         """The expected hours of the day that each snapshot stands for."""
         return self.step_h * np.repeat(self.probability, self.n_steps)
+
+    def _only(self, kind: Kind, sign: int) -> np.ndarray:
+        require(
+            self._parts[0].kind != "net",
+            f"the day {self.name!r} was made of net withdrawals, so its {kind}_mw is not known. Use p_mw, or "
+            "make it with Day(..., pv_mw=..., wind_mw=...); pv_mw=0 says that all is load.",
+        )
+        chosen = (part for part in self._parts if part.kind == kind)
+        return self._snapshots(sign * part.scale * part.mw * part.factor for part in chosen)
 
     def _snapshots(self, terms: Iterable[np.ndarray]) -> np.ndarray:
         total = np.zeros((self.n_buses, self.n_scenarios, self.n_steps))
@@ -175,6 +234,64 @@ class Scenarios(Sequence[Day]):
             f"scenarios: {span(day.n_scenarios for day in self)}, "
             f"step: {span(day.step_h for day in self)} h, seed: {self.seed})"
         )
+
+
+def day_of(
+    parts: Iterable[Part],
+    profiles: Mapping[str, np.ndarray],
+    *,
+    name: str,
+    days: float,
+    step_h: float,
+    year: int = 1,
+) -> Day:
+    """Equally likely scenarios, of values that are already checked; arrays are shared, not copied."""
+    parts = tuple(parts)
+    _, n_scenarios, n_steps = parts[0].factor.shape
+    return Day._of(
+        name=name,
+        year=year,
+        days=float(days),
+        step_h=step_h,
+        probability=_checked_probability(None, n_scenarios),
+        profiles={key: np.broadcast_to(one, (n_scenarios, n_steps)) for key, one in profiles.items()},
+        _parts=parts,
+    )
+
+
+def grown(day: Day, year: int, load_growth: float, pv_growth: float) -> Day:
+    """The first year's day in a later `year`."""
+    rates = {"load": load_growth, "pv": pv_growth}
+    parts = (part._replace(scale=(1.0 + rates.get(part.kind, 0)) ** (year - 1)) for part in day._parts)
+    return day._with(year=year, _parts=tuple(parts))
+
+
+def _told_apart(
+    p: np.ndarray, q: np.ndarray, generation: Mapping[Kind, ArrayLike | None]
+) -> tuple[Part, ...]:
+    one, zero = np.ones_like(p[:, :1]), np.zeros_like(p[:, :1])
+    rest: Kind = "net"
+    parts = []
+    for kind, given in generation.items():
+        if given is None:
+            continue
+        rest, mw = "load", checked_array(f"{kind}_mw", given)
+        require((mw >= 0).all(), f"{kind}_mw has negative values; give generation as positive.")
+        if mw.ndim or mw.any():
+            p = p + checked_like(f"{kind}_mw", mw, "p_mw", p)
+            parts.append(Part(kind, -one, zero, mw))
+    return Part(rest, one, zero, p), Part(rest, zero, one, q), *parts
+
+
+def _checked_profiles(given: Mapping[str, ArrayLike], shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    require(isinstance(given, Mapping), 'profiles must map names to arrays: {"price_per_mwh": ...}.')
+    profiles = {name: checked_array(name, one) for name, one in given.items()}
+    for name, one in profiles.items():
+        require(
+            one.shape in (shape, shape[1:]),
+            f"{name} has the shape {one.shape}, but needs (scenario, step) = {shape}, or (step,).",
+        )
+    return {name: np.broadcast_to(one, shape) for name, one in profiles.items()}
 
 
 def _checked_probability(given: ArrayLike | None, n_scenarios: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network
 from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_number, read_only
-from dnopt.scenarios.day import Day, Part, Scenarios
+from dnopt.scenarios.day import Day, Part, Scenarios, day_of, grown
 from dnopt.scenarios.fitting import fitted
 from dnopt.scenarios.forecast_errors import error_factors
 from dnopt.scenarios.reduction import reduce, require_few_enough
@@ -28,6 +28,7 @@ class DayTypes:
     `pv_mw` is generation, and positive. `firm_mw` and `firm_mvar` are withdrawal that is certain and does
     not grow; a hydro plant's is negative. `load_std` and `pv_std` are standard deviations relative to the
     mean: one number, or (day-type, step). `days_per_year` defaults to equal shares of 365.
+    `pv_share`, (day-type, step), is the mean output of PV as a share of its installed size, for sizing more.
     """
 
     load_mw: np.ndarray
@@ -39,6 +40,7 @@ class DayTypes:
     pv_std: np.ndarray
     days_per_year: np.ndarray
     names: tuple[str, ...]
+    pv_share: np.ndarray | None
 
     def __init__(
         self,
@@ -52,6 +54,7 @@ class DayTypes:
         pv_std: ArrayLike = 0.2,
         days_per_year: ArrayLike | None = None,
         names: Iterable[str] | None = None,
+        pv_share: ArrayLike | None = None,
     ) -> None:
         load = checked_array("load_mw", load_mw, ("day-type", "bus", "step"))
         n_types, _, n_steps = load.shape
@@ -65,6 +68,7 @@ class DayTypes:
             pv_std=_checked_std("pv_std", pv_std, (n_types, n_steps)),
             days_per_year=_checked_days(days_per_year, n_types),
             names=_checked_names(names, n_types),
+            pv_share=None if pv_share is None else _checked_share(pv_share, n_types),
         )
 
     @classmethod
@@ -101,7 +105,7 @@ class DayTypes:
         keys = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
         require(keys, "select at least one day-type.")
         rows = [self._row(key) for key in keys]
-        fields = {name: np.asarray(values)[rows] for name, values in vars(self).items()}
+        fields = {name: np.asarray(values)[rows] for name, values in vars(self).items() if values is not None}
         fields["days_per_year"] *= self.days_per_year.sum() / fields["days_per_year"].sum()
         return self._with(**fields)
 
@@ -135,9 +139,8 @@ class DayTypes:
             require_few_enough(checked_count("draws", draws, n))
         n_steps = steps_per_day(self.step_h if step_h is None else step_h)
         growth = (
-            1 + checked_number("load_growth (0.03 is 3% a year)", load_growth, -1, 1),
-            1 + checked_number("pv_growth (0.03 is 3% a year)", pv_growth, -1, 1),
-            1.0,
+            checked_number("load_growth (0.03 is 3% a year)", load_growth, -1, 1),
+            checked_number("pv_growth (0.03 is 3% a year)", pv_growth, -1, 1),
         )
         correlation = (
             checked_number("correlation_h", correlation_h),
@@ -146,31 +149,17 @@ class DayTypes:
         drawn = (self._drawn(row, draws or n, n_steps, correlation, seed) for row in range(len(self)))
         first_year = [day if draws is None else reduce(day, n) for day in drawn]
         return Scenarios(
-            [_grown(day, year, growth) for year in range(1, years + 1) for day in first_year], seed
+            [grown(day, year, *growth) for year in range(1, years + 1) for day in first_year], seed
         )
 
     def _drawn(self, row: int, draws: int, n_steps: int, correlation: tuple[float, float], seed: int) -> Day:
-        def part(mw: np.ndarray, mvar: np.ndarray, factor: np.ndarray) -> Part:
-            return Part(averaged(mw, n_steps)[:, None], averaged(mvar, n_steps)[:, None], factor)
-
         name, load, pv = self.names[row], self.load_mw[row], self.pv_mw[row]
         streams = np.random.SeedSequence(seed, spawn_key=tuple(name.encode())).spawn(2)
         load_factor, pv_factor = (
             error_factors(stream, _averaged_std(std[row], mean, n_steps), len(mean), draws, *correlation)
             for stream, std, mean in zip(streams, (self.load_std, self.pv_std), (load, pv), strict=True)
         )
-        return Day._of(
-            name=name,
-            year=1,
-            days=float(self.days_per_year[row]),
-            step_h=24 / n_steps,
-            probability=read_only(np.full(draws, 1 / draws)),
-            _parts=(
-                part(load, self.load_mvar[row], load_factor),
-                part(-pv, 0 * pv, pv_factor),
-                part(self.firm_mw[row], self.firm_mvar[row], np.ones((1, draws, n_steps))),
-            ),
-        )
+        return typical_day(self, row, load_factor, pv_factor, self.days_per_year[row])
 
     def _row(self, key: object) -> int:
         if isinstance(key, str) and key in self.names:
@@ -190,9 +179,27 @@ class DayTypes:
         return f"DayTypes({', '.join(self.names)}: {n_buses} buses × {n_steps} steps of {self.step_h:g} h)"
 
 
-def _grown(day: Day, year: int, growth: tuple[float, ...]) -> Day:
-    parts = (part._replace(scale=rate ** (year - 1)) for part, rate in zip(day._parts, growth, strict=True))
-    return day._with(year=year, _parts=tuple(parts))
+def typical_day(
+    day_types: DayTypes, row: int, load_factor: np.ndarray, pv_factor: np.ndarray, days: float
+) -> Day:
+    """A day-type with these errors, each (bus, scenario, step) with one row if the buses share it."""
+    n_steps = load_factor.shape[-1]
+
+    def mean(profiles: np.ndarray) -> np.ndarray:
+        return averaged(profiles[row], n_steps)[..., None, :]
+
+    pv, certain = mean(day_types.pv_mw), np.ones_like(load_factor[:1])
+    parts = (
+        Part("load", mean(day_types.load_mw), mean(day_types.load_mvar), load_factor),
+        Part("pv", -pv, 0 * pv, pv_factor),
+        Part("firm", mean(day_types.firm_mw), mean(day_types.firm_mvar), certain),
+    )
+    profiles = {}
+    if day_types.pv_share is not None:
+        # Where each bus has errors of its own, new PV has those of the existing plants together.
+        weights = pv.sum(axis=(1, 2)) if len(pv_factor) > 1 and pv.any() else None
+        profiles["pv"] = mean(day_types.pv_share) * np.average(pv_factor, axis=0, weights=weights)
+    return day_of(parts, profiles, name=day_types.names[row], days=days, step_h=24 / n_steps)
 
 
 def _averaged_std(std: np.ndarray, mean: np.ndarray, n_steps: int) -> np.ndarray:
@@ -213,6 +220,13 @@ def _checked_std(name: str, given: ArrayLike, shape: tuple[int, int]) -> np.ndar
     require((values >= 0).all(), f"{name} must not be negative.")
     require(values.ndim or values <= 1, f"{name} is {values.max():g}, but it is relative: 0.07 means 7%.")
     return read_only(np.broadcast_to(values, shape).copy())
+
+
+def _checked_share(given: ArrayLike, n_types: int) -> np.ndarray:
+    share = checked_array("pv_share", given, ("day-type", "step"))
+    require(len(share) == n_types, f"pv_share has {len(share)} rows for {n_types} day-types.")
+    require((share >= 0).all(), "pv_share has negative values; give generation as positive.")
+    return share
 
 
 def _checked_days(given: ArrayLike | None, n_types: int) -> np.ndarray:

@@ -77,6 +77,7 @@ def fitted(
         "pv_std": pv_std,
         "days_per_year": 365 * days / days.sum(),
         "names": [group.name for group in groups],
+        "pv_share": None if pv is None else pv_shape[:, 0],
     }
 
 

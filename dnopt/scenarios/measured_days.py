@@ -10,6 +10,7 @@ import pandas as pd
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network, checked
 from dnopt.scenarios._checks import checked_count, read_only
+from dnopt.scenarios.day import Day, Kind, Part, day_of
 from dnopt.scenarios.fitting import nominal_powers, power_column
 from dnopt.scenarios.measured import daily_shapes, daily_values, on_the_clock
 from dnopt.scenarios.steps import averaged
@@ -63,6 +64,16 @@ class MeasuredDays:
         load_mw = mw.pop("load")
         self.load_mva = read_only(load_mw * (1 + 1j * tangent[..., None]))
         self.generation_mw = read_only(sum(mw.values(), np.zeros(load_mw.shape)))
+        sources: dict[Kind, np.ndarray] = {"pv": nominal.pv_mw[:, 0], "wind": wind_mw[:, 0]}
+        # A table gives MW whatever the bus's size is, so its highest hour may be the better measure.
+        self._installed_mw = {
+            kind: np.maximum(size, mw[kind].max(axis=(1, 2))).sum()
+            for kind, size in sources.items()
+            if kind in mw
+        }
+        self._generation_mw = {
+            kind: mw[kind] if len(mw) > 1 else self.generation_mw for kind in self._installed_mw
+        }
         steady_mvar = nominal.firm_mvar + np.where(has_load, 0, nominal.load_mvar)
         self.firm_mva = read_only(nominal.firm_mw + 1j * steady_mvar)
         self.segment = read_only(self._segments())
@@ -73,6 +84,22 @@ class MeasuredDays:
     def __repr__(self) -> str:
         span = f"{self.dates[0]:%Y-%m-%d} to {self.dates[-1]:%Y-%m-%d}"
         return f"{len(self)} days from {span}, at {len(self.load_mva)} buses, in {self.n_segments} segments"
+
+    def as_days(self) -> list[Day]:
+        """Each is one scenario, and stands for its share of its segment of the first year."""
+        whole, days = np.ones(HOURS), []
+        firm = Part.certain("firm", self.firm_mva, whole)
+        for at, (date, weight) in enumerate(zip(self.dates, self._days_a_year, strict=True)):
+            output = {kind: mw[:, at] for kind, mw in self._generation_mw.items()}
+            parts = [Part.certain("load", self.load_mva[:, at], whole), firm]
+            parts += [Part.certain(kind, -mw, whole) for kind, mw in output.items()]
+            shares = {
+                str(kind): output[kind].sum(axis=0) / size
+                for kind, size in self._installed_mw.items()
+                if size
+            }
+            days.append(day_of(parts, shares, name=f"{date:%Y-%m-%d}", days=weight, step_h=1.0))
+        return days
 
     def withdrawals(self, load_factor: float = 1.0, generation_factor: float = 1.0) -> np.ndarray:
         """Complex net withdrawals in MVA, (bus, day × hour)."""

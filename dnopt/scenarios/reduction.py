@@ -104,7 +104,8 @@ def _medoids(distances: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _kept(day: Day, kept: np.ndarray, probability: np.ndarray) -> Day:
     parts = tuple(part._replace(factor=part.factor[:, kept]) for part in day._parts)
-    return day._with(_parts=parts, probability=read_only(probability))
+    profiles = {name: read_only(one[kept]) for name, one in day.profiles.items()}
+    return day._with(_parts=parts, profiles=profiles, probability=read_only(probability))
 
 
 class _Check:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from numpy.typing import ArrayLike
 from dnopt.errors import InputError, require
 from dnopt.grid.network import Network, checked
 from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_number
-from dnopt.scenarios.day_types import DayTypes, _averaged_std
+from dnopt.scenarios.day import Day, Part, day_of, grown
+from dnopt.scenarios.day_types import DayTypes, _averaged_std, typical_day
 from dnopt.scenarios.fitting import day_type_names, nominal_powers
 from dnopt.scenarios.forecast_errors import error_factors
 from dnopt.scenarios.measured import daily_values, on_the_clock
@@ -35,6 +37,8 @@ class Timeline:
     forecast_q_mvar: np.ndarray
     names: tuple[str, ...]
     year: int
+    # The same days with their load and PV apart, where those are known.
+    _apart: ClassVar[tuple[Day, ...]] = ()
 
     def __init__(
         self,
@@ -75,18 +79,17 @@ class Timeline:
         kinds = np.searchsorted(shares, (np.random.default_rng(order).permutation(n_days) + 0.5) / n_days)
         # error_factors takes its steps as one day, so the days are squeezed into one.
         squeezed_h = checked_number("correlation_h", correlation_h) / n_days
-        actual = []
+        factors = []
         for stream, std, mean in zip(
             streams, (day_types.load_std, day_types.pv_std), (day_types.load_mw, day_types.pv_mw), strict=True
         ):
             spread = np.array([_averaged_std(*pair, n_steps) for pair in zip(std, mean, strict=True)])[kinds]
-            actual.append(error_factors(stream, spread.ravel(), 1, 1, squeezed_h, 1).reshape(spread.shape))
-        forecast = _by_day(day_types, kinds, n_steps)
-        load, pv, firm = forecast
-        names = [day_types.names[kind] for kind in kinds]
-        return cls._grown(
-            (actual[0] * load, actual[1] * pv, firm), forecast, names, year, load_growth, pv_growth
-        )
+            factors.append(error_factors(stream, spread.ravel(), 1, 1, squeezed_h, 1).reshape(spread.shape))
+        days = [
+            typical_day(day_types, kind, load[None, None], pv[None, None], 365 / n_days)
+            for kind, load, pv in zip(kinds, *factors, strict=True)
+        ]
+        return cls._of(days, day_types, year, load_growth, pv_growth)
 
     @classmethod
     def measured(
@@ -125,21 +128,53 @@ class Timeline:
         nominal = nominal_powers(
             checked(net).buses.assign(**{"pv_mw": 0} if pv is None else {}), pv is not None
         )
-        forecast = _by_day(day_types, np.array([day_types.names.index(name) for name in names]), n_steps)
-        load_mva = (nominal.load_mw + 1j * nominal.load_mvar)[..., None] * shapes["load"]
-        actual = (load_mva, nominal.pv_mw[..., None] * shapes.get("pv", 0), forecast[2])
-        return cls._grown(actual, forecast, names, year, load_growth, pv_growth)
+        load_mva, firm_mva = (
+            nominal.load_mw + 1j * nominal.load_mvar,
+            nominal.firm_mw + 1j * nominal.firm_mvar,
+        )
+        firm, actual = Part.certain("firm", firm_mva, np.ones(n_steps)), []
+        for at, name in enumerate(names):
+            sun = {"pv": shapes["pv"][at]} if "pv" in shapes else {}
+            parts = [Part.certain("load", load_mva, shapes["load"][at]), firm]
+            parts += [Part.certain("pv", -nominal.pv_mw, shape) for shape in sun.values()]
+            actual.append(day_of(parts, sun, name=name, days=365 / len(names), step_h=24 / n_steps))
+        return cls._of(actual, day_types, year, load_growth, pv_growth)
 
     @classmethod
-    def _grown(
-        cls, actual: tuple, forecast: tuple, names: list[str], year: int, *growth: float
+    def _of(
+        cls, days: list[Day], day_types: DayTypes, year: int, load_growth: float, pv_growth: float
     ) -> "Timeline":
-        load_factor, pv_factor = (
-            (1 + checked_number(name, rate, -1, 1)) ** (checked_count("year", year) - 1)
-            for name, rate in zip(("load_growth", "pv_growth"), growth, strict=True)
+        """The first year's `days` in `year`. The forecast of each is the day-type that it is named after."""
+        growth = (
+            checked_count("year", year),
+            checked_number("load_growth", load_growth, -1, 1),
+            checked_number("pv_growth", pv_growth, -1, 1),
         )
-        s, expected = (load_factor * load - pv_factor * pv + firm for load, pv, firm in (actual, forecast))
-        return cls(s.real, s.imag, expected.real, expected.imag, names=names, year=year)
+        days, exact = [grown(day, *growth) for day in days], np.ones((1, 1, days[0].n_steps))
+        means = [
+            grown(typical_day(day_types, row, exact, exact, 1), *growth) for row in range(len(day_types))
+        ]
+        names = [day.name for day in days]
+        kinds = [day_types.names.index(name) for name in names]
+        forecast_p, forecast_q = (one[:, kinds] for one in _stacked(means))
+        timeline = cls(*_stacked(days), forecast_p, forecast_q, names=names, year=year)
+        vars(timeline)["_apart"] = tuple(days)
+        return timeline
+
+    def as_days(self) -> list[Day]:
+        """The days as they came, each of one scenario and an equal share of the year."""
+        return list(self._apart) or [
+            Day(
+                self.p_mw[:, [at]],
+                self.q_mvar[:, [at]],
+                None,
+                None,
+                365 / len(self),
+                self.year,
+                name or "day",
+            )
+            for at, name in enumerate(self.names)
+        ]
 
     @property
     def step_h(self) -> float:
@@ -167,14 +202,8 @@ def _date(given: str | pd.Timestamp) -> pd.Timestamp:
         raise InputError(f"start must be a date such as 2024-01-31, not {given!r}.") from error
 
 
-def _by_day(day_types: DayTypes, kinds: np.ndarray, n_steps: int) -> tuple[np.ndarray, ...]:
-    """The mean load, PV and firm withdrawal, each (bus, day, step)."""
-    parts = (
-        day_types.load_mw + 1j * day_types.load_mvar,
-        day_types.pv_mw,
-        day_types.firm_mw + 1j * day_types.firm_mvar,
-    )
-    return tuple(averaged(part, n_steps)[kinds].swapaxes(0, 1) for part in parts)
+def _stacked(days: list[Day]) -> tuple[np.ndarray, np.ndarray]:
+    return np.stack([day.p_mw for day in days], axis=1), np.stack([day.q_mvar for day in days], axis=1)
 
 
 def _require_few_enough(n_buses: int, n_days: int, n_steps: int) -> None:
