@@ -19,6 +19,8 @@ from dnopt.io.series import read_series
 from dnopt.planning.controller import replay
 from dnopt.planning.dispatch.dispatchability import Dispatchability
 from dnopt.planning.dispatch.expansion import Expansion
+from dnopt.planning.dispatch.prices import Prices
+from dnopt.planning.dispatch.single_block import SingleBlock
 from dnopt.planning.expected_gain import gains
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.study import ExpectedGain
@@ -26,8 +28,6 @@ from dnopt.planning.expected_gain.upgrades import Upgrade
 from dnopt.planning.multi_stage.stages import Stages
 from dnopt.planning.multi_stage.study import MultiStage
 from dnopt.planning.optimal_power_flow import opf
-from dnopt.planning.dispatch.prices import Prices
-from dnopt.planning.dispatch.single_block import SingleBlock
 from dnopt.planning.switching.reconfigure import reconfigure
 from dnopt.results.any_plan import apply_to_pandapower, load_plan
 from dnopt.results.gain_plan import GainPlan
@@ -55,6 +55,7 @@ __all__ = [
     "GainPlan",
     "Generator",
     "InputError",
+    "Investment",
     "LineChoices",
     "MeasuredDays",
     "MultiStage",
@@ -73,11 +74,10 @@ __all__ = [
     "Stages",
     "Storage",
     "StorageUnits",
+    "Subproblem",
     "Timeline",
     "Transformer",
     "TwoStage",
-    "Subproblem",
-    "Investment",
     "Upgrade",
     "Weather",
     "apply_to_pandapower",

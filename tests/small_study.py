@@ -4,10 +4,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
+from dnopt.planning.daily_operation import DailyOperation
 from once import once
 
 import dnopt
-from dnopt.planning.daily_operation import DailyOperation
 from dnopt.scenarios import Day
 
 CANDIDATES = ["a", "c", "e"]

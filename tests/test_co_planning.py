@@ -6,6 +6,8 @@ import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pytest
+from dnopt.planning.daily_operation import DailyOperation, DailySizing
+from dnopt.planning.day_lines import LineOffer
 from once import once
 from small_study import (
     HOURS,
@@ -23,8 +25,6 @@ import dnopt
 from dnopt.formulations import reduced
 from dnopt.formulations._control import Rerating
 from dnopt.planning import second_block
-from dnopt.planning.daily_operation import DailyOperation, DailySizing
-from dnopt.planning.day_lines import LineOffer
 from dnopt.planning.dispatch.design import Design
 from dnopt.solving.benders import Search
 from dnopt.solving.master import Point

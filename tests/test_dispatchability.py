@@ -5,6 +5,8 @@ import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pytest
+from dnopt.planning.daily_operation import DailyOperation
+from dnopt.planning.day_model import DayModel
 from small_study import (
     CANDIDATES,
     LIMITS,
@@ -21,8 +23,6 @@ from small_study import (
 
 import dnopt
 from dnopt.formulations import reduced
-from dnopt.planning.daily_operation import DailyOperation
-from dnopt.planning.day_model import DayModel
 from dnopt.scenarios import Day
 from dnopt.solving.master import Point
 

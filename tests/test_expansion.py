@@ -7,6 +7,7 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
+from dnopt.planning.daily_operation import DailyOperation
 from small_expansion import CANDIDATES, NEW_MW, brute_force, new_buses, planned, scenarios, study
 from small_study import feeder, press_ctrl_c, stop_at
 from test_plan import same
@@ -14,7 +15,6 @@ from test_plan import same
 import dnopt
 from dnopt.assets.new_lines import Routes
 from dnopt.formulations._choice import builder_for
-from dnopt.planning.daily_operation import DailyOperation
 from dnopt.planning.dispatch.design import Design
 
 # No storage pays, so that a search is about the lines alone, and quick.

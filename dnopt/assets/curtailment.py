@@ -1,7 +1,6 @@
 """Curtailment: the last resort where the network cannot carry its load or generation."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -45,7 +44,14 @@ def curtailment(net: Network, s_mva: np.ndarray, curtailable: np.ndarray) -> Cur
     if never_calm:
         lacking = cp.Variable(zero.shape, value=zero)
         q, unserved = q + lacking, unserved + cp.abs(lacking)
-    return Curtailment(list(net.buses.index[rows]), p, q, [share >= 0, share <= 1], cp.sum(unserved, axis=0), snapshots=np.flatnonzero(curtailable))
+    return Curtailment(
+        list(net.buses.index[rows]),
+        p,
+        q,
+        [share >= 0, share <= 1],
+        cp.sum(unserved, axis=0),
+        snapshots=np.flatnonzero(curtailable),
+    )
 
 
 def _of_use(net: Network, p_mw: np.ndarray, q_mvar: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """The candidate lines in one solve of a decomposition, and the day's gradient in their ampacities."""
 
 from collections.abc import Hashable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np

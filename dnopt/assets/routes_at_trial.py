@@ -27,11 +27,20 @@ class RoutesAtTrial(AssetAtTrial):
     kind = "routes"
     needs_loss_price = True
 
-    def __init__(self, routes: Routes, chosen: cp.Variable, net: Network, s_mva: np.ndarray, unserved: np.ndarray) -> None:
+    def __init__(
+        self, routes: Routes, chosen: cp.Variable, net: Network, s_mva: np.ndarray, unserved: np.ndarray
+    ) -> None:
         """`net` has the `chosen` lines. `unserved` is the weight of curtailing 1 MW in each snapshot."""
         TrialDay.joined_by(self)
-        self._routes, self._choice, self._chosen, self._open = routes, chosen, chosen.value > 0.5, routes.undecided
-        self._rows, self._tail = np.unique(net.buses.index.get_indexer(routes.table.from_bus[self._open]), return_inverse=True)
+        self._routes, self._choice, self._chosen, self._open = (
+            routes,
+            chosen,
+            chosen.value > 0.5,
+            routes.undecided,
+        )
+        self._rows, self._tail = np.unique(
+            net.buses.index.get_indexer(routes.table.from_bus[self._open]), return_inverse=True
+        )
         self._new = np.arange(len(net.buses))[-len(routes.buses) :]
         self._s, self._unserved = s_mva[self._new], unserved
         self.control = self._probe = Probe.at(list(net.buses.index[self._rows]), len(unserved))
@@ -42,7 +51,8 @@ class RoutesAtTrial(AssetAtTrial):
     def gradients(self, solved: Solved) -> Gradients:
         if excess_where_near(solved.flow)[:, self._new].max() < _BINDING:
             return [(self._choice, self._by_prices(solved.flow, solved.loss_price))]
-        # With a new bus or line at a limit, the day says nothing of other trees: its cut must fall away there.
+        # With a new bus or line at a limit, the day says nothing of other trees: its cut must fall away
+        # there.
         return [(self._choice, solved.ceiling * (self._chosen & self._open))]
 
     def _by_prices(self, flow: PowerFlow, loss: np.ndarray) -> np.ndarray:

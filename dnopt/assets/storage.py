@@ -12,12 +12,11 @@ import scipy.sparse as sparse
 
 from dnopt.assets.reinforcement import LineSizing
 from dnopt.assets.storage_at_trial import StorageAtTrial, StorageControl
-from dnopt.solving.at_trial import TrialDay
 from dnopt.errors import InputError, listing, require, require_ids, require_number
 from dnopt.formulations._branch_flow import along_rows, flat, within_polygon
-from dnopt.formulations._control import Control
 from dnopt.grid.network import Network, checked
 from dnopt.scenarios import Day
+from dnopt.solving.at_trial import TrialDay
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,7 +117,9 @@ class Storage:
     def sizing(self, buses: Sequence[Hashable]) -> StorageSizing:
         """Siting and sizing among candidate buses (Yi 2023, eq. 2.16)."""
         built = cp.Variable(len(buses), "storage_built", boolean=True)
-        power, energy = (cp.Variable(len(buses), name, nonneg=True) for name in ("storage_mva", "storage_mwh"))
+        power, energy = (
+            cp.Variable(len(buses), name, nonneg=True) for name in ("storage_mva", "storage_mwh")
+        )
         constraints = self._size_limits(power, energy, built)
         cost = self.cost(cp.sum(built), 1e3 * cp.sum(power), 1e3 * cp.sum(energy))
         return StorageSizing(list(buses), built, 1e3 * power, 1e3 * energy, cost, constraints)
@@ -231,7 +232,13 @@ class Storage:
             q.value = q_mvar / unit_mw
 
         return StorageControl(
-            list(buses), unit_mw * p, unit_mw * q, constraints, unit_kw * charge, start_from, energy_kwh
+            list(buses),
+            unit_mw * p,
+            unit_mw * q,
+            constraints,
+            unit_kw * charge,
+            start_from,
+            cp.Expression.cast_to_const(energy_kwh),
         )
 
 

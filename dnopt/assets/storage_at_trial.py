@@ -31,10 +31,10 @@ class StorageControl(Control):
 
     charge_kwh: cp.Expression = None
     _start_from: Callable[[np.ndarray, np.ndarray], None] | None = None
-    _energy_kwh: cp.Expression | np.ndarray | None = None
+    _energy_kwh: cp.Expression = None
 
     def _stored(self, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return 1e3 * self.p_mw.value @ hours, np.ravel(getattr(self._energy_kwh, "value", self._energy_kwh))
+        return 1e3 * self.p_mw.value @ hours, np.ravel(self._energy_kwh.value)
 
 
 class StorageAtTrial(AssetAtTrial):
@@ -46,6 +46,7 @@ class StorageAtTrial(AssetAtTrial):
     """
 
     kind = "storage"
+    control: StorageControl
 
     def __init__(
         self,
@@ -58,7 +59,12 @@ class StorageAtTrial(AssetAtTrial):
         offered: np.ndarray | None = None,
         net: Network | None = None,
     ) -> None:
-        self._trial, self._storage, self._buses, self._day = TrialDay.joined_by(self), storage, list(buses), day
+        self._trial, self._storage, self._buses, self._day = (
+            TrialDay.joined_by(self),
+            storage,
+            list(buses),
+            day,
+        )
         self._given = power_kva, energy_kwh
         self.sizes = np.array([np.ravel(one.value) for one in self._given]) / 1e3
         least = min(_NO_SIZE, storage.min_power_kva / 2e3)
@@ -73,7 +79,9 @@ class StorageAtTrial(AssetAtTrial):
 
         rows: list[tuple[np.ndarray, Control]] = []
         if sites:
-            self._units, self._size = self._operation(self.cells or sites, self.sizes[:, self.built], self.built)
+            self._units, self._size = self._operation(
+                self.cells or sites, self.sizes[:, self.built], self.built
+            )
             rows.append((self.built, self._units))
         if self._empty.any():
             self._probe = Probe.at(list(compress(buses, self._empty)), n)
@@ -124,26 +132,36 @@ class StorageAtTrial(AssetAtTrial):
         spread = [(selection(np.flatnonzero(at), len(at)).T, part) for at, part in rows]
         nothing = cp.Constant(np.zeros((len(self._buses), n)))
         p_mw, q_mvar = (
-            sum((to @ getattr(part, name) for to, part in spread), 0) if rows else nothing for name in ("p_mw", "q_mvar")
+            sum((to @ getattr(part, name) for to, part in spread), 0) if rows else nothing
+            for name in ("p_mw", "q_mvar")
         )
         so_far = sparse.kron(sparse.eye_array(day.n_scenarios), np.tri(day.n_steps), format="csc")
         energy_kwh = cp.reshape(self._given[1], (len(self._buses), 1), order="F")
-        charge_kwh = self._storage.soc_start * energy_kwh @ np.ones((1, n)) + along_rows(1e3 * day.step_h * so_far, p_mw)
+        charge_kwh = self._storage.soc_start * energy_kwh @ np.ones((1, n)) + along_rows(
+            1e3 * day.step_h * so_far, p_mw
+        )
         constraints = self._units.constraints if self.built.any() else []
         return StorageControl(self._buses, p_mw, q_mvar, constraints, charge_kwh, None, energy_kwh)
 
     def _operation(
         self, buses: Sequence[Hashable], sizes: np.ndarray, rows: np.ndarray | None = None
     ) -> tuple[StorageControl, cp.Expression]:
-        """The sizes are variables, and the last constraints settle them. `rows` are theirs among the buses."""
+        """The sizes are variables, and the last constraints settle them.
+
+        `rows` are theirs among the buses.
+        """
         unit = sizes[0].max() if sizes[0].max() > _NO_SIZE else 1.0
         size = unit * cp.Variable(sizes.shape, value=sizes / unit)
-        units = self._storage.operation(buses, 1e3 * size[0], 1e3 * size[1], day=self._day, typical_kva=1e3 * unit)
+        units = self._storage.operation(
+            buses, 1e3 * size[0], 1e3 * size[1], day=self._day, typical_kva=1e3 * unit
+        )
         moves = self._trial.elastic and rows is not None
         return replace(units, constraints=[*units.constraints, *self._sized(size, sizes, moves)]), size
 
     def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
-        return [size == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if moves else sizes)]
+        return [
+            size == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if moves else sizes)
+        ]
 
     def _rents(self, size: cp.Expression) -> cp.Expression | float:
         return 0.0
@@ -151,7 +169,8 @@ class StorageAtTrial(AssetAtTrial):
     def _trade(self, solver: str | None, per_squared_mva: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """A unit at each empty site that trades at the prices there: the gradient in its sizes, and its cost.
 
-        Of all gradients that give a valid cut, these are the tightest for a unit with the shape of those built.
+        Of all gradients that give a valid cut, these are the tightest for a unit with the shape of those
+        built.
         """
         power, energy = self.sizes[:, self.built].sum(axis=1)
         hours, buses = energy / power if power else _GUESSED_HOURS, self._probe.buses
@@ -162,8 +181,14 @@ class StorageAtTrial(AssetAtTrial):
         cost, lost = cost + self._rents(size), cp.Constant(np.zeros(len(buses)))
         if per_squared_mva is not None:
             weight = per_squared_mva[self._empty] / hours
-            lost = sum(cp.sum(cp.multiply(weight, cp.square(part)), axis=1) for part in (units.p_mw, units.q_mvar))
-        solve(cp.Problem(cp.Minimize(cp.sum(cost + lost) / scale), list(units.constraints)), solver, accuracy="rough")
+            lost = sum(
+                cp.sum(cp.multiply(weight, cp.square(part)), axis=1) for part in (units.p_mw, units.q_mvar)
+            )
+        solve(
+            cp.Problem(cp.Minimize(cp.sum(cost + lost) / scale), list(units.constraints)),
+            solver,
+            accuracy="rough",
+        )
         return -scale * units.constraints[-1].dual_value - np.outer([0, 1], lost.value / hours), cost.value
 
     def _price_of_losses(self, solved: Solved) -> np.ndarray:
@@ -173,7 +198,9 @@ class StorageAtTrial(AssetAtTrial):
         """
         assert self.net
         rows, weight = self.net.buses.index.get_indexer(self._buses), solved.loss_price
-        carrying = np.maximum(self._carrying.prices()[0], weight * solved.flow.loss_sensitivity().per_mw[rows])
+        carrying = np.maximum(
+            self._carrying.prices()[0], weight * solved.flow.loss_sensitivity().per_mw[rows]
+        )
         rows[self.built] = np.arange(-len(self.cells), 0)
         return self._storage.resistance_pu * np.maximum(weight + carrying, 0) / solved.flow.vm_pu[rows] ** 2
 
@@ -185,7 +212,13 @@ class RentedStorage(StorageAtTrial):
     """
 
     def __init__(
-        self, storage: "Storage", buses: Sequence[Hashable], built: cp.Variable, typical: np.ndarray, day: Day, rent: float
+        self,
+        storage: "Storage",
+        buses: Sequence[Hashable],
+        built: cp.Variable,
+        typical: np.ndarray,
+        day: Day,
+        rent: float,
     ) -> None:
         self._sites, self._rent = built, rent
         power_kva, energy_kwh = map(cp.Constant, 1e3 * typical)

@@ -27,7 +27,9 @@ class Control:
     constraints: Sequence[cp.Constraint] = ()
 
     def _stored(self, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """After a solve, for a store of energy: what each unit gains in these hours, and its capacity, in kWh."""
+        """After a solve, for a store of energy: what each unit gains in these hours, and its capacity, in
+        kWh.
+        """
         return np.empty(0), np.empty(0)
 
 
@@ -136,9 +138,7 @@ class Withdrawals:
         self.moved = tree.topology.downstream_sum(moving.astype(int)) > 0
         self.rows, position = np.unique(rows, return_inverse=True)
         gather = selection(position, len(self.rows)).T / tree.base_mva
-        parts = [
-            shaped(control, name, fixed.shape[1]) for name in ("p_mw", "q_mvar") for control in controls
-        ]
+        parts = [shaped(control, name, fixed.shape[1]) for name in ("p_mw", "q_mvar") for control in controls]
         self.control = sparse.block_diag([gather] * 2, format="csc") @ cp.vstack(parts)
         self._spread = selection(self.rows, tree.n_buses).T
 

@@ -1,6 +1,6 @@
 """One grid made of several, each for some of the snapshots."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import cvxpy as cp
@@ -14,7 +14,11 @@ from dnopt.grid.power_flow import PowerFlow
 
 
 def in_parts(
-    builder: Builder, net: Network, s_mva: np.ndarray, controls: Sequence[Control], more_loss_mw: cp.Expression | None
+    builder: Builder,
+    net: Network,
+    s_mva: np.ndarray,
+    controls: Sequence[Control],
+    more_loss_mw: cp.Expression | None,
 ) -> Grid:
     """The snapshots of an `Occasional` control get a grid of their own, so that the others stay small."""
     n, parts = s_mva.shape[1], []
@@ -24,14 +28,21 @@ def in_parts(
         return builder(net, s_mva.real, s_mva.imag, controls)
     for columns in (np.setdiff1d(np.arange(n), busy), busy):
         if len(columns):
-            ours = [_during(columns, n, one) for one in controls if columns is busy or not isinstance(one, Occasional)]
+            ours = [
+                _during(columns, n, one)
+                for one in controls
+                if columns is busy or not isinstance(one, Occasional)
+            ]
             parts.append((columns, builder(net, s_mva.real[:, columns], s_mva.imag[:, columns], ours)))
     return _InParts(parts, [one for control in controls for one in control.constraints], more_loss_mw)
 
 
 class _InParts(Grid):
     def __init__(
-        self, parts: Sequence[tuple[np.ndarray, Grid]], own: list[cp.Constraint], more_loss_mw: cp.Expression | None
+        self,
+        parts: Sequence[tuple[np.ndarray, Grid]],
+        own: list[cp.Constraint],
+        more_loss_mw: cp.Expression | None,
     ) -> None:
         self._grids, self._own, self._more = [grid for _, grid in parts], own, more_loss_mw
         self._order = np.argsort(np.concatenate([columns for columns, _ in parts]))
@@ -83,7 +94,9 @@ class _InParts(Grid):
         """The last axis of each part is that of its snapshots."""
         if len(self._grids) == 1:
             return part(self._grids[0])
-        first, second = (spread @ part(grid).T for spread, grid in zip(self._spreads, self._grids, strict=True))
+        first, second = (
+            spread @ part(grid).T for spread, grid in zip(self._spreads, self._grids, strict=True)
+        )
         return (first + second).T
 
 

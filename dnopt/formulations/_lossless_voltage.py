@@ -43,7 +43,9 @@ class _NoNetwork(Grid):
     def _slope(self) -> np.ndarray:
         tree = self._tree
         unit = selection(self._withdrawals.rows, tree.n_buses).T.toarray()
-        return _squared_voltage(tree, np.hstack([unit, 1j * unit])) - _squared_voltage(tree, np.zeros((tree.n_buses, 1)))
+        return _squared_voltage(tree, np.hstack([unit, 1j * unit])) - _squared_voltage(
+            tree, np.zeros((tree.n_buses, 1))
+        )
 
     def _claim(self) -> Claim:
         control = self._withdrawals.control_value()

@@ -46,6 +46,8 @@ def reduced(
 
 
 class _Reduced(Grid):
+    _tangent: cp.Expression
+
     def __init__(self, withdrawals: Withdrawals, lazy: bool) -> None:
         super().__init__(withdrawals)
         self._segments = Segments(withdrawals)

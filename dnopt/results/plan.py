@@ -140,7 +140,9 @@ class Allocation:
         return extended(net, self.new_buses.set_index("bus"), lines)
 
     def __repr__(self) -> str:
-        return self._as_text(self._figures(bool(self.costs.added)), [f"AC check: {self.check}.", *self._causes()])
+        return self._as_text(
+            self._figures(bool(self.costs.added)), [f"AC check: {self.check}.", *self._causes()]
+        )
 
     def _as_text(self, figures: pd.Series | pd.DataFrame, notes: list[str]) -> str:
         number = "{:,.1f}".format

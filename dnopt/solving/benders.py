@@ -65,12 +65,29 @@ class Search(Generic[Where]):
         """What a result should say of sizes that did not settle."""
         if not self.open_range or self.status != "optimal":
             return []
-        return ["The sizes are not settled: an investment from {:,.0f} to {:,.0f} may do as well.".format(*self.open_range)]
+        return [
+            "The sizes are not settled: an investment from {:,.0f} to {:,.0f} may do as well.".format(
+                *self.open_range
+            )
+        ]
 
     def read(self, reading: Callable[[Where], Other]) -> "Search[Other]":
         """The same search, with its points in other terms."""
-        first, best = (one and Trial(reading(one.point), *one[1:]) for one in (self.first, self.best))
-        return Search(**vars(self) | {"first": first, "best": best})
+        first, best = (
+            None if one is None else Trial(reading(one.point), one.outcomes, one.settled)
+            for one in (self.first, self.best)
+        )
+        return Search(
+            self.status,
+            first,
+            best,
+            self.lower,
+            self.trouble,
+            self.open_range,
+            self.history,
+            self.master_s,
+            self.days_s,
+        )
 
 
 def benders(
@@ -89,7 +106,12 @@ def benders(
     subproblems convex. When the gap closes, the incumbent's data is brought up to date, and the search goes
     on until the gap is closed for an incumbent that has settled.
     """
-    bar = tqdm(total=len(subproblems), desc=label, disable=not effort.progress, bar_format="{desc} |{bar}| {n}/{total}")
+    bar = tqdm(
+        total=len(subproblems),
+        desc=label,
+        disable=not effort.progress,
+        bar_format="{desc} |{bar}| {n}/{total}",
+    )
     with bar, effort.workers.holding(subproblems):
         return _Run(stage, subproblems, effort, bar, lower).search(start, guesses)
 
@@ -131,15 +153,22 @@ class _Run:
             trial = self._trials.settled(point, guesses)
             if not (shortfall := max(one.shortfall for one in trial.outcomes)):
                 return trial
-            short |= {str(day): None for day, one in zip(self._subproblems, trial.outcomes, strict=True) if one.shortfall}
+            short |= {
+                str(day): None
+                for day, one in zip(self._subproblems, trial.outcomes, strict=True)
+                if one.shortfall
+            }
             if (repaired := self._master.repaired(point, shortfall)) is None:
                 raise SolveError(
-                    f"no investment that your constraints allow makes every day feasible: see {listing('day', short)}. "
+                    "no investment that your constraints allow makes every day feasible: see "
+                    f"{listing('day', short)}. "
                     "Allow more to be built, or give the days a last resort at a price, such as lost load.",
                     "infeasible",
                 )
             point = repaired
-        raise SolveError(f"no investment was found that makes {listing('day', short)} feasible.", "not_converged")
+        raise SolveError(
+            f"no investment was found that makes {listing('day', short)} feasible.", "not_converged"
+        )
 
     def _iterate(self, best: Trial[Point]) -> None:
         search, master, gap, settled = self._search, self._master, self._effort.gap, [best]
@@ -155,7 +184,9 @@ class _Run:
                 search.trouble = "the bounds no longer move; ask for a wider gap."
                 return
             if not best.settled and (closed or (len(settled) == 1 and search.gap <= gap * _EARLY_SETTLING)):
-                again = self._trials.settled(best.point, [replace(one, held=one.realised) for one in best.outcomes])
+                again = self._trials.settled(
+                    best.point, [replace(one, held=one.realised) for one in best.outcomes]
+                )
                 # At the very edge of feasibility, only the rougher solve may have accepted the point.
                 best = again if np.isfinite(again.total) else settled[-1]
                 settled.append(best)
@@ -187,7 +218,9 @@ class _Run:
         search.best = best
         search.history.append((search.lower, best.total, time.time() - self._started))
         bounds = f"{search.lower:,.0f} ≤ cost ≤ {best.total:,.0f}, gap {search.gap:.3%}"
-        self._bar.set_description_str(f"{self._label}, iteration {len(search.history)}: {bounds}", refresh=False)
+        self._bar.set_description_str(
+            f"{self._label}, iteration {len(search.history)}: {bounds}", refresh=False
+        )
         return floor, lowest
 
     def _in_a_box(self, best: Trial[Point]) -> tuple[float, Point]:
@@ -200,7 +233,9 @@ class _Run:
             if floor < best.total - _NOISE * best.size:
                 return floor, lowest
             self._box *= _GROWTH
-        raise SolveError("the cost falls without end as an investment grows. Bound its variables.", "unbounded")
+        raise SolveError(
+            "the cost falls without end as an investment grows. Bound its variables.", "unbounded"
+        )
 
     def _floor_while_unsettled(self, best: Trial[Point]) -> float | None:
         """The lower bound at the best plan's sites, while other sizes there might still be better."""
@@ -233,4 +268,6 @@ class _Run:
             search.status = "unproven" if search.status in FINISHED else search.status
         elif search.status == "optimal" and best.drift > allowed:
             search.status = "unproven"
-            search.trouble = f"the loss deviations did not settle, which may add {best.drift:,.0f} to the objective."
+            search.trouble = (
+                f"the loss deviations did not settle, which may add {best.drift:,.0f} to the objective."
+            )

@@ -34,10 +34,8 @@ def fingerprint(thing: object, held: Mapping[int, bytes] = MappingProxyType({}))
 
 
 class _Digests:
-    def __init__(self) -> None:
-        self._variables = 0
     def __init__(self, held: Mapping[int, bytes]) -> None:
-        self._held = held
+        self._held, self._variables = held, 0
         # Holding each object keeps its id from being reused.
         self._known: dict[int, tuple[object, bytes]] = {}
 

@@ -71,7 +71,9 @@ class FirstStage:
 
     def moved(self, best: Point, to: Point) -> np.ndarray:
         """A guess at good sizes for the whole decisions of `to`."""
-        for variable, whole, old, new in zip(self.variables, self._is_whole, best.values, to.values, strict=True):
+        for variable, whole, old, new in zip(
+            self.variables, self._is_whole, best.values, to.values, strict=True
+        ):
             variable.save_value(np.where(whole, new, old))
         for follow in self._followers if (best.built != to.built).any() else ():
             follow()
@@ -90,7 +92,8 @@ class FirstStage:
             if error.status != "infeasible":
                 raise
             raise SolveError(
-                "no investment meets your constraints and sites together with the limits on sizes. Relax one.",
+                "no investment meets your constraints and sites together with the limits on sizes. Relax "
+                "one.",
                 "infeasible",
             ) from error
 

@@ -18,7 +18,7 @@ _STRIDE, _FIRST_STRIDE = 2, 4
 NO_COST = 1e-6
 # The share of its terms by which a cut may miss, for the solver's last digits.
 _CUT_NOISE = 1e-5
-_nothing = partial(field, default_factory=lambda: np.empty(0))
+_nothing = partial(np.empty, 0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,10 +35,10 @@ class Outcome:
     """
 
     value: float
-    slope: np.ndarray = _nothing()
-    held: np.ndarray = _nothing()
-    held_slope: np.ndarray = _nothing()
-    realised: np.ndarray = _nothing()
+    slope: np.ndarray = field(default_factory=_nothing)
+    held: np.ndarray = field(default_factory=_nothing)
+    held_slope: np.ndarray = field(default_factory=_nothing)
+    realised: np.ndarray = field(default_factory=_nothing)
     detail: Any = None
     rough: bool = False
     memory: dict[tuple[str, int], object] = field(default_factory=dict)
@@ -178,7 +178,10 @@ class Master:
     def cost_range(self, best: Point, level: float) -> tuple[float, float]:
         """The least and the most that is invested at these sites, where the cuts allow `level` or less."""
         (total, cuts), cost = self._at(best.built), self._stage.cost / self._unit
-        least, most = (self._solve(goal(cost), [*cuts, total <= level / self._unit]) for goal in (cp.Minimize, cp.Maximize))
+        least, most = (
+            self._solve(goal(cost), [*cuts, total <= level / self._unit])
+            for goal in (cp.Minimize, cp.Maximize)
+        )
         return self._unit * least, self._unit * most
 
     def _solve(self, objective: cp.Minimize | cp.Maximize, cuts: Sequence[cp.Constraint]) -> float:
@@ -210,7 +213,9 @@ class Master:
     def _feasibility(self, margin: float) -> list[cp.Constraint]:
         if not self._walls:
             return []
-        offsets, slopes = (np.array([getattr(one, part) for one in self._walls]) for part in ("offset", "slope"))
+        offsets, slopes = (
+            np.array([getattr(one, part) for one in self._walls]) for part in ("offset", "slope")
+        )
         return [(offsets + margin) / self._unit + slopes / self._unit @ self._stage.sizes <= 0]
 
     def _slopes(self) -> tuple[np.ndarray, np.ndarray]:

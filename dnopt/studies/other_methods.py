@@ -12,10 +12,10 @@ from dnopt.assets.storage_units import StorageUnits
 from dnopt.errors import require
 from dnopt.grid.network import Network
 from dnopt.io.cases import load_profiles
-from dnopt.planning.inputs import provenance_of
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.study import ExpectedGain
 from dnopt.planning.expected_gain.upgrades import Upgrade
+from dnopt.planning.inputs import provenance_of
 from dnopt.planning.multi_stage.stages import Stages
 from dnopt.planning.multi_stage.study import MultiStage
 from dnopt.planning.switching.reconfigure import reconfigure

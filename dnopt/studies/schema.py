@@ -11,10 +11,10 @@ from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
 from dnopt.assets.storage_units import StorageUnits
 from dnopt.assets.units import Battery, Capacitor, Generator, Transformer
+from dnopt.planning.dispatch.prices import Prices
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.upgrades import Upgrade
 from dnopt.planning.multi_stage.stages import Stages
-from dnopt.planning.dispatch.prices import Prices
 
 FORMAT = 1
 Id = int | str

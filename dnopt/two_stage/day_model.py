@@ -37,11 +37,16 @@ _NO_FLOOR = 100
 
 def subproblem_of(operate: Operate, day: Day) -> Subproblem:
     subproblem = operate(day)
-    require(isinstance(subproblem, Subproblem), f"the function gave a {type(subproblem).__name__}, not a dnopt.Subproblem.")
+    require(
+        isinstance(subproblem, Subproblem),
+        f"the function gave a {type(subproblem).__name__}, not a dnopt.Subproblem.",
+    )
     return subproblem
 
 
-def require_convex(cost: cp.Expression, constraints: Sequence[cp.Constraint], own: Sequence[cp.Variable]) -> None:
+def require_convex(
+    cost: cp.Expression, constraints: Sequence[cp.Constraint], own: Sequence[cp.Variable]
+) -> None:
     """`own` are the day's variables, which no investment has."""
     hint = (
         " Two variables may not be multiplied, a size and a schedule included. On reduced and rectangular, "
@@ -54,7 +59,8 @@ def require_convex(cost: cp.Expression, constraints: Sequence[cp.Constraint], ow
     for variable in own:
         require(
             not is_whole(variable).any(),
-            f"its variable {variable.name()} is whole, and a day with integers gives no cuts. Make it continuous, "
+            f"its variable {variable.name()} is whole, and a day with integers gives no cuts. Make it "
+            "continuous, "
             "or part of an investment, or solve model.problem() undecomposed.",
         )
 
@@ -94,7 +100,9 @@ class DayModel:
         self.grid = in_parts(formulation, self._net, self._s_mva, self._controls, more_loss)
         self._step, self._last_change, self._updates = 1.0, np.inf, 0
 
-    def solve(self, solver: str | None, held: np.ndarray, tolerance: float, held_tolerance: float | None) -> Operated:
+    def solve(
+        self, solver: str | None, held: np.ndarray, tolerance: float, held_tolerance: float | None
+    ) -> Operated:
         """With a `held_tolerance`, the held data follows the solution until it settles."""
         if self._held:
             self._held.variable.value = held if held.size else self._realised(self._held)
@@ -102,7 +110,9 @@ class DayModel:
         def update() -> bool:
             return not (self._held and held_tolerance) or self._update(self._held, held_tolerance)
 
-        problem = solve_until_settled(self._problem, [self.grid], solver, tolerance=tolerance, update=update, normalise=True)
+        problem = solve_until_settled(
+            self._problem, [self.grid], solver, tolerance=tolerance, update=update, normalise=True
+        )
         # The last refresh has corrected the losses. A cost that makes its own variables has no new value.
         cost = stated(self.subproblem, self.grid)[0].value
         own = [one for one in self._pinned.variables if not any(one is other for other in self._linked)]
@@ -125,7 +135,12 @@ class DayModel:
 
         # Without a cost of losses, rounds would not settle. The last solve, on the settled model, has none.
         solve_until_settled(
-            lambda: problem(steadying), [self.grid], solver, tolerance=tolerance, normalise=True, after=lambda: self._pinned.follow()
+            lambda: problem(steadying),
+            [self.grid],
+            solver,
+            tolerance=tolerance,
+            normalise=True,
+            after=lambda: self._pinned.follow(),
         )
         return solve(problem(0.0), solver, accuracy="fine, or coarse", normalise=True)
 
@@ -149,7 +164,9 @@ class DayModel:
 
     def memory(self) -> Memory:
         return {
-            key: one.memory() if isinstance(one, AssetAtTrial) else [variable.value for variable in self._free(one)]
+            key: one.memory()
+            if isinstance(one, AssetAtTrial)
+            else [variable.value for variable in self._free(one)]
             for key, one in self._by_kind()
         }
 
@@ -161,7 +178,9 @@ class DayModel:
                 one.start_from(values)
                 continue
             variables = self._free(one)
-            if not isinstance(values, list) or [np.shape(value) for value in values] != [v.shape for v in variables]:
+            if not isinstance(values, list) or [np.shape(value) for value in values] != [
+                v.shape for v in variables
+            ]:
                 values = [v.value if v.id >= self._first_own_id else None for v in variables]
             for variable, value in zip(variables, values, strict=True):
                 variable.save_value(np.zeros(variable.shape) if value is None else value)

@@ -77,7 +77,9 @@ class DayProblem:
             model = self._model(point, guess, priced=self.priced)
             try:
                 if settle:
-                    operated = model.solve(self.solver, guess.held, min(tolerance, _EXACT_TOLERANCE), tolerance)
+                    operated = model.solve(
+                        self.solver, guess.held, min(tolerance, _EXACT_TOLERANCE), tolerance
+                    )
                 else:
                     operated = model.solve(self.solver, guess.held, tolerance * _TRIAL_TOLERANCE, None)
             except SolveError as error:
@@ -87,25 +89,41 @@ class DayProblem:
     def marginal_prices(self, point: Point, guess: Outcome) -> np.ndarray:
         """What one more MW adds to the cost of one such day, (bus, snapshot)."""
         probe = Probe.at(list(self.net.buses.index), len(self.day.hours))
-        self._model(point, guess, priced=False, more=[probe]).solve(self.solver, guess.held, _PRICE_TOLERANCE, None)
+        self._model(point, guess, priced=False, more=[probe]).solve(
+            self.solver, guess.held, _PRICE_TOLERANCE, None
+        )
         return probe.prices()[0]
 
-    def _model(self, point: Point, guess: Outcome, *, priced: bool, elastic: bool = False, more: Sequence[Control] = ()) -> DayModel:
+    def _model(
+        self,
+        point: Point,
+        guess: Outcome,
+        *,
+        priced: bool,
+        elastic: bool = False,
+        more: Sequence[Control] = (),
+    ) -> DayModel:
         # On a worker, new variables must not get the ids of those that came with this problem.
         ID_COUNTER.count = max(ID_COUNTER.count, self._ids_taken)
         for variable, value in zip(self.linked, self._by_variable(point.sizes), strict=True):
             variable.save_value(value)
         trial = TrialDay(frozenset(one.id for one in self.linked), priced, elastic)
-        return DayModel(self.net, self.day, self.operate, self.formulation, self.linked, trial, guess.memory, more)
+        return DayModel(
+            self.net, self.day, self.operate, self.formulation, self.linked, trial, guess.memory, more
+        )
 
     def _outcome(self, model: DayModel, operated: Operated) -> Outcome:
         own = model.subproblem.report if isinstance(model.subproblem, Block) else None
         detail = own(operated) if own else self.report(model.subproblem, operated) if self.report else None
-        slope = model.slope(operated.flow, operated.cost, self.floor, self.solver) if self.priced else np.empty(0)
+        slope = (
+            model.slope(operated.flow, operated.cost, self.floor, self.solver) if self.priced else np.empty(0)
+        )
         held, held_slope, realised = model.held(operated.flow)
         rough = operated.grid._has_rounds and not (detail and detail.check.exact)
         value, weight = max(self.floor, self.weight * operated.cost), self.weight
-        return Outcome(value, weight * slope, held, weight * held_slope, realised, detail, rough, model.memory())
+        return Outcome(
+            value, weight * slope, held, weight * held_slope, realised, detail, rough, model.memory()
+        )
 
     def _infeasible(self, point: Point, guess: Outcome, error: SolveError) -> Outcome:
         """Near the edge of feasibility a solver may also just fail, so any failure is looked into."""
@@ -122,7 +140,8 @@ class DayProblem:
             if again.status != "infeasible":
                 raise error from again
             raise SolveError(
-                "no investment, however large, makes it feasible. Run dnopt.power_flow on it to see which limits "
+                "no investment, however large, makes it feasible. Run dnopt.power_flow on it to see which "
+                "limits "
                 "break, and give it a control that can hold them, such as lost load at a price.",
                 "infeasible",
             ) from error

@@ -6,12 +6,12 @@ from functools import partial
 
 import numpy as np
 
+from dnopt.scenarios import Day
 from dnopt.solving.benders import Search, benders
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.trials import Effort
-from dnopt.scenarios import Day
 from dnopt.two_stage.day_problem import DayProblem
 
 # Below this many snapshots in all, starting workers takes longer than they save.
@@ -21,10 +21,14 @@ _SPREAD = 0.04
 
 
 def workers_for(days: Sequence[Day], workers: WorkersLike) -> Workers:
-    return Workers.of(workers, worth_it=len(days) > 1 and sum(len(day.hours) for day in days) >= _WORTH_WORKERS)
+    return Workers.of(
+        workers, worth_it=len(days) > 1 and sum(len(day.hours) for day in days) >= _WORTH_WORKERS
+    )
 
 
-def effort_for(days: Sequence[Day], gap: float, time_limit_s: float | None, workers: WorkersLike, progress: bool) -> Effort:
+def effort_for(
+    days: Sequence[Day], gap: float, time_limit_s: float | None, workers: WorkersLike, progress: bool
+) -> Effort:
     return Effort.of(gap, time_limit_s, workers_for(days, workers), progress)._replace(spread=_SPREAD)
 
 
@@ -56,7 +60,12 @@ def operated(
 ) -> list[Outcome]:
     """Each day at a fixed investment, with no cut. An infeasible one has an infinite cost."""
     jobs = [
-        partial(replace(day, linked=stage.linked, floor=stage.floor, priced=False), point, guess and replace(guess, detail=None), settle)
-        for day, guess in zip(days, guesses or [None] * len(days), strict=True)
+        partial(
+            replace(day, linked=stage.linked, floor=stage.floor, priced=False),
+            point,
+            replace(guess, detail=None),
+            settle,
+        )
+        for day, guess in zip(days, guesses or [Outcome(np.nan)] * len(days), strict=True)
     ]
     return list(workers.each(jobs, deadline))

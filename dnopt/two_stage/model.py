@@ -37,7 +37,8 @@ class _Survey(NamedTuple):
 
 
 class TwoStage:
-    """The least cost of the `investments`, plus each day's times `day.days` × (1 + `discount_rate`)^−`day.year`.
+    """The least cost of the `investments`, plus each day's times `day.days` × (1 +
+    `discount_rate`)^−`day.year`.
 
     An investment is an `Investment`, or anything else with a `cost` and `constraints`. `operate(day)` returns
     that day's `Subproblem`, and may use any variable of the investments. It is called anew for every solve of
@@ -45,17 +46,25 @@ class TwoStage:
     """
 
     def __init__(
-        self, net: Network, days: Days, investments: Sequence[Purchase], operate: Operate, discount_rate: float = 0.0
+        self,
+        net: Network,
+        days: Days,
+        investments: Sequence[Purchase],
+        operate: Operate,
+        discount_rate: float = 0.0,
     ) -> None:
         self._net, self._investments, self._operate = sealed(checked(net)), listed(investments), operate
         self._days, self._discount_rate = as_scenarios(days, self._net), discount_rate
         for one in self._investments:
             require(
                 hasattr(one, "cost") and hasattr(one, "constraints") and not callable(one.cost),
-                f"a {type(one).__name__} is no investment. Give a dnopt.Investment, or what a sizing(...) returns.",
+                f"a {type(one).__name__} is no investment. Give a dnopt.Investment, or what a sizing(...) "
+                "returns.",
             )
         self._parts = [Investment(one.cost, one.constraints) for one in self._investments]
-        require(callable(operate), "operate must be a function that takes a day and returns a dnopt.Subproblem.")
+        require(
+            callable(operate), "operate must be a function that takes a day and returns a dnopt.Subproblem."
+        )
         require_number("discount_rate", discount_rate)
         require(discount_rate < 1, "discount_rate is a share: write 0.07 for 7%.")
 
@@ -69,7 +78,8 @@ class TwoStage:
         solver: str | None = None,
         progress: bool = True,
     ) -> TwoStageResult:
-        """Solve by Benders decomposition to a relative `gap`, and give the investments' variables their values.
+        """Solve by Benders decomposition to a relative `gap`, and give the investments' variables their
+        values.
 
         At the time limit, or on Ctrl-C, you get the best investment so far, with a warning. `workers` is a
         number of local processes, or a Dask client or scheduler address. `solver` is that of the days.
@@ -79,7 +89,9 @@ class TwoStage:
         if found.best is None and found.status == "interrupted":
             raise KeyboardInterrupt
         if found.best is None:
-            raise SolveError("the time ran out before any investment was tried on all days. Allow more.", "time_limit")
+            raise SolveError(
+                "the time ran out before any investment was tried on all days. Allow more.", "time_limit"
+            )
         return self._result(self._days, survey, found, builder_for(formulation), with_duals(solver), started)
 
     def problem(self, formulation: str | Builder = "ar_opf") -> cp.Problem:
@@ -94,7 +106,9 @@ class TwoStage:
             cost, has_rounds = cost + self._weight(day) * own_cost, grid._has_rounds
             constraints += [*grid.constraints, *own_constraints]
         if has_rounds:
-            message = 'this formulation needs several rounds, so one problem only approximates it. Use "ar_opf".'
+            message = (
+                'this formulation needs several rounds, so one problem only approximates it. Use "ar_opf".'
+            )
             warnings.warn(message, ResultWarning, stacklevel=2)
         return cp.Problem(cp.Minimize(cost), constraints)
 
@@ -119,14 +133,23 @@ class TwoStage:
         survey, model = self._survey(days), solution.problems[0]
         for variable, value in zip(solution.stage.variables, solution.point.values, strict=True):
             variable.save_value(value)
-        point, problems = survey.stage.point(), self._problems(days, survey, model.formulation, model.solver, model.tolerance)
+        point, problems = (
+            survey.stage.point(),
+            self._problems(days, survey, model.formulation, model.solver, model.tolerance),
+        )
         outcomes = engine.operated(survey.stage, problems, point, engine.workers_for(days, workers))
         trial = Trial(point, outcomes, True)
         found = Search("optimal", best=trial, lower=trial.total)
         return self._result(days, survey, found, model.formulation, model.solver, started)
 
     def _result(
-        self, days: Scenarios, survey: _Survey, found: Search[Point], builder: Builder, solver: str | None, started: float
+        self,
+        days: Scenarios,
+        survey: _Survey,
+        found: Search[Point],
+        builder: Builder,
+        solver: str | None,
+        started: float,
     ) -> TwoStageResult:
         assert found.best
         survey.stage.assign(found.best.point)
@@ -136,13 +159,27 @@ class TwoStage:
         problems = self._problems(days, survey, builder, solver, 1e-6)
         solution = Solution(survey.stage, found.best.point, problems, survey.lasting, self._on)
         result = TwoStageResult._of(solution, self._investments, found, time.time() - started)
-        warn_of(result, should_be_exact=any(one.detail and one.detail.should_be_exact for one in found.best.outcomes), stacklevel=4)
+        warn_of(
+            result,
+            should_be_exact=any(one.detail and one.detail.should_be_exact for one in found.best.outcomes),
+            stacklevel=4,
+        )
         return result
 
-    def _problems(self, days: Scenarios, survey: _Survey, builder: Builder, solver: str | None, gap: float) -> list[DayProblem]:
+    def _problems(
+        self, days: Scenarios, survey: _Survey, builder: Builder, solver: str | None, gap: float
+    ) -> list[DayProblem]:
         return [
             DayProblem(
-                self._net, day, self._weight(day), self._operate, builder, solver, gap, partial(day_report, self._net, day, lasting), survey.stage.linked
+                self._net,
+                day,
+                self._weight(day),
+                self._operate,
+                builder,
+                solver,
+                gap,
+                partial(day_report, self._net, day, lasting),
+                survey.stage.linked,
             )
             for day, lasting in zip(days, survey.lasting, strict=True)
         ]
@@ -157,7 +194,10 @@ class TwoStage:
     def _survey(self, days: Scenarios) -> _Survey:
         """State every day once, to see which variables are whose."""
         cost, constraints = self._first_stage()
-        require(cost.is_convex() and all(one.is_dcp() for one in constraints), "an investment is not convex by CVXPY's rules.")
+        require(
+            cost.is_convex() and all(one.is_dcp() for one in constraints),
+            "an investment is not convex by CVXPY's rules.",
+        )
         owned = variables_of([cost, *constraints])
         users: dict[int, Day | None] = dict.fromkeys(one.id for one in owned)
         used, lasting = set[int](), []
@@ -166,15 +206,22 @@ class TwoStage:
                 first_id, subproblem = ID_COUNTER.count, subproblem_of(self._operate, day)
                 grid = no_network(self._net, day.p_mw, day.q_mvar, subproblem.controls)
                 own_cost, own_constraints = stated(subproblem, grid)
-            variables = variables_of([*grid._withdrawals.expressions, own_cost, *own_constraints, *grid.constraints])
+            variables = variables_of(
+                [*grid._withdrawals.expressions, own_cost, *own_constraints, *grid.constraints]
+            )
             for variable in variables:
                 if (other := users.setdefault(variable.id, day)) not in (None, day):
                     raise InputError(
-                        f"the days {name_of(other)} and {name_of(day)} share the variable {variable.name()}, which no "
-                        "investment owns. Make it inside operate, for each day anew; or decide it once for all days, "
+                        f"the days {name_of(other)} and {name_of(day)} share the variable {variable.name()}, "
+                        "which no "
+                        "investment owns. Make it inside operate, for each day anew; or decide it once for "
+                        "all days, "
                         "by naming it in an Investment's cost or constraints."
                     )
             used |= {one.id for one in variables}
             lasting.append([one for one in variables if users[one.id] and one.id < first_id])
         followers = [one._follow_sites for one in self._investments if hasattr(one, "_follow_sites")]
-        return _Survey(FirstStage(cost, constraints, [one for one in owned if one.id in used], followers=followers), lasting)
+        return _Survey(
+            FirstStage(cost, constraints, [one for one in owned if one.id in used], followers=followers),
+            lasting,
+        )

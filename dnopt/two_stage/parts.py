@@ -28,7 +28,10 @@ class Purchase(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Investment:
-    """What is decided once, for all days. The variables of both arguments, whole or not, are that decision."""
+    """What is decided once, for all days.
+
+    The variables of both arguments, whole or not, are that decision.
+    """
 
     cost: cp.Expression | float
     constraints: Sequence[cp.Constraint] = ()
@@ -51,16 +54,23 @@ class Subproblem:
 
     def __post_init__(self) -> None:
         controls = listed(self.controls)
-        require(all(isinstance(one, Control) for one in controls), "controls must be a list of dnopt.Control.")
+        require(
+            all(isinstance(one, Control) for one in controls), "controls must be a list of dnopt.Control."
+        )
         vars(self).update(controls=controls)
         for name, given in (("cost", self.cost), ("constraints", self.constraints)):
-            require(given is None or callable(given), f"{name} must be a function of the grid: {name}=lambda grid: ...")
+            require(
+                given is None or callable(given),
+                f"{name} must be a function of the grid: {name}=lambda grid: ...",
+            )
 
 
 def stated(subproblem: Subproblem, grid: Grid) -> tuple[cp.Expression, list[cp.Constraint]]:
     """A subproblem's own cost and constraints on a grid."""
     cost = one_number(subproblem.cost(grid) if subproblem.cost else 0.0, "the cost")
-    return cost, constraint_list(subproblem.constraints(grid) if subproblem.constraints else (), "the constraints")
+    return cost, constraint_list(
+        subproblem.constraints(grid) if subproblem.constraints else (), "the constraints"
+    )
 
 
 class Held(NamedTuple):
@@ -91,7 +101,10 @@ class Reported(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Block(Subproblem):
-    """A planner's day. It may change the network, whose added buses come last, hold data, and report itself."""
+    """A planner's day.
+
+    It may change the network, whose added buses come last, hold data, and report itself.
+    """
 
     net: Network | None = field(default=None, kw_only=True)
     held: Held | None = field(default=None, kw_only=True)
@@ -99,13 +112,22 @@ class Block(Subproblem):
 
 
 def one_number(cost: object, what: str) -> cp.Expression:
-    require(isinstance(cost, cp.Expression | Real | np.ndarray), f"{what} must be a CVXPY expression, not {cost!r}.")
+    require(
+        isinstance(cost, cp.Expression | Real | np.ndarray),
+        f"{what} must be a CVXPY expression, not {cost!r}.",
+    )
     expression = cost if isinstance(cost, cp.Expression) else cp.Constant(cost)
-    require(expression.size == 1, f"{what} has shape {expression.shape}, but must be one number: sum it with cp.sum.")
+    require(
+        expression.size == 1,
+        f"{what} has shape {expression.shape}, but must be one number: sum it with cp.sum.",
+    )
     return cp.sum(expression) if expression.shape else expression
 
 
 def constraint_list(given: object, what: str) -> list[cp.Constraint]:
     constraints = listed(given)
-    require(all(isinstance(one, cp.Constraint) for one in constraints), f"{what} must be a flat list of CVXPY constraints.")
+    require(
+        all(isinstance(one, cp.Constraint) for one in constraints),
+        f"{what} must be a flat list of CVXPY constraints.",
+    )
     return constraints

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from types import SimpleNamespace
 from typing import NamedTuple
@@ -43,14 +43,21 @@ class DayReport(NamedTuple):
     lasting: list[np.ndarray | None]
 
 
-def day_report(net: Network, day: Day, lasting: Sequence[cp.Variable], subproblem: Subproblem, operated: Operated) -> DayReport:
+def day_report(
+    net: Network, day: Day, lasting: Sequence[cp.Variable], subproblem: Subproblem, operated: Operated
+) -> DayReport:
     flow = ac_flow(operated.grid, net)
     check = ac_check(flow, operated.grid._claim())
-    gained, capacity = (np.concatenate(one) for one in zip(*(one._stored(day.hours) for one in [Control([]), *subproblem.controls]), strict=True))
+    gained, capacity = (
+        np.concatenate(one)
+        for one in zip(*(one._stored(day.hours) for one in [Control([]), *subproblem.controls]), strict=True)
+    )
     named = [(one.name(), one.value) for one in operated.variables if one.name() != f"var{one.id}"]
     controls = [_as_numbers(one, len(day.hours)) for one in subproblem.controls]
     exact = not operated.grid._approximate
-    return DayReport(with_balance_of(check, gained, capacity), exact, flow, controls, named, [one.value for one in lasting])
+    return DayReport(
+        with_balance_of(check, gained, capacity), exact, flow, controls, named, [one.value for one in lasting]
+    )
 
 
 class Solution(NamedTuple):
@@ -68,7 +75,8 @@ class DayResult:
     """One `day` at the investment. `cost` is that of one such day, and infinite if it is infeasible.
 
     `flow` is its AC power flow; for an infeasible day, that without any control. `controls` are the
-    subproblem's, with numbers for their expressions. `result["name"]` is the value of a variable of that name.
+    subproblem's, with numbers for their expressions. `result["name"]` is the value of a variable of that
+    name.
     """
 
     day: Day
@@ -91,8 +99,13 @@ class DayResult:
         found = [value for key, value in self._named if key == name]
         if not found:
             known = ", ".join(repr(key) for key, _ in self._named) or "none"
-            raise InputError(f"this day has no variable named {name!r}; it has {known}. Name one by cp.Variable(name=...).")
-        require(len(found) == 1, f"this day has {len(found)} variables named {name!r}. Give each a name of its own.")
+            raise InputError(
+                f"this day has no variable named {name!r}; it has {known}. Name one by cp.Variable(name=...)."
+            )
+        require(
+            len(found) == 1,
+            f"this day has {len(found)} variables named {name!r}. Give each a name of its own.",
+        )
         return found[0]
 
     def __repr__(self) -> str:
@@ -122,12 +135,19 @@ class TwoStageResult:
     _solution: Solution = field(kw_only=True)
 
     @staticmethod
-    def _of(solution: Solution, investments: Sequence[Purchase], found: Search[Point], seconds: float) -> "TwoStageResult":
+    def _of(
+        solution: Solution, investments: Sequence[Purchase], found: Search[Point], seconds: float
+    ) -> "TwoStageResult":
         """While the variables have the solution's values."""
         assert found.best
         best = found.best
-        days = tuple(_day_result(solution, *one) for one in zip(solution.problems, best.outcomes, solution.lasting, strict=True))
-        short = [problem for problem, one in zip(solution.problems, best.outcomes, strict=True) if one.shortfall]
+        days = tuple(
+            _day_result(solution, *one)
+            for one in zip(solution.problems, best.outcomes, solution.lasting, strict=True)
+        )
+        short = [
+            problem for problem, one in zip(solution.problems, best.outcomes, strict=True) if one.shortfall
+        ]
         notes = [f"The search has no proof: {found.trouble}"] * bool(found.trouble) + found.unsettled
         if short:
             notes.append(f"With this investment, {listing('day', short)} cannot be operated.")
@@ -139,7 +159,9 @@ class TwoStageResult:
             lower_bound=min(found.lower, best.total),
             investment=best.point.cost,
             operation=best.total - best.point.cost,
-            decisions=pd.Series({key: value for one in investments for key, value in _in_words(one).items()}, dtype=float),
+            decisions=pd.Series(
+                {key: value for one in investments for key, value in _in_words(one).items()}, dtype=float
+            ),
             days=days,
             check=check,
             notes=tuple(notes),
@@ -151,10 +173,13 @@ class TwoStageResult:
     def value(self, expression: cp.Expression) -> np.ndarray:
         """Of the investments' variables in this result, whatever values they have been given since."""
         stage, point = self._solution[:2]
-        values = {one.id: cp.Constant(value) for one, value in zip(stage.variables, point.values, strict=True)}
+        values = {
+            one.id: cp.Constant(value) for one, value in zip(stage.variables, point.values, strict=True)
+        }
         require(
             isinstance(expression, cp.Expression) and all(one.id in values for one in expression.variables()),
-            'value takes an expression in the investments\' variables. A day has its own: result.days[0]["name"].',
+            "value takes an expression in the investments' variables. A day has its own: "
+            'result.days[0]["name"].',
         )
         return Substitution(values)(expression).value
 
@@ -167,19 +192,30 @@ class TwoStageResult:
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-        return f"<div><p><b>{html.escape(headline(self))}</b></p>{self._table().to_html(header=False)}{notes}</div>"
+            "value takes an expression in the investments' variables. A day has its own: "
+            'result.days[0]["name"].',
 
     def _table(self) -> pd.DataFrame:
-        costs = {"Investment": self.investment, "Operation, discounted": self.operation, "Objective": self.objective}
+        costs = {
+            "Investment": self.investment,
+            "Operation, discounted": self.operation,
+            "Objective": self.objective,
+        }
         figures = pd.concat([one for one in (self.decisions.head(_MOST_SHOWN), pd.Series(costs)) if len(one)])
         return figures.map(lambda value: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}").to_frame()
 
     def _notes(self) -> list[str]:
         more = len(self.decisions) - _MOST_SHOWN
-        return [*[f"{more} more values are in decisions."] * (more > 0), f"AC check: {self.check}.", *self.notes]
+        return [
+            *[f"{more} more values are in decisions."] * (more > 0),
+            f"AC check: {self.check}.",
+            *self.notes,
+        ]
 
 
-def _day_result(solution: Solution, problem: DayProblem, outcome: Outcome, lasting: Sequence[cp.Variable]) -> DayResult:
+def _day_result(
+    solution: Solution, problem: DayProblem, outcome: Outcome, lasting: Sequence[cp.Variable]
+) -> DayResult:
     day, report = problem.day, outcome.detail
 
     def prices() -> np.ndarray:
@@ -194,7 +230,9 @@ def _day_result(solution: Solution, problem: DayProblem, outcome: Outcome, lasti
     if report is None:
         flow = PowerFlow(*per_unit(problem.net, day.p_mw, day.q_mvar))
         return DayResult(day, np.inf, flow, ac_check(flow, None), [], [], prices)
-    return DayResult(day, outcome.value / problem.weight, report.flow, report.check, report.controls, report.named, prices)
+    return DayResult(
+        day, outcome.value / problem.weight, report.flow, report.check, report.controls, report.named, prices
+    )
 
 
 def _as_numbers(control: Control, n_snapshots: int) -> SimpleNamespace:

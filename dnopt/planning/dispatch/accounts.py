@@ -3,7 +3,6 @@
 import hashlib
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from importlib import metadata
 from itertools import count
 from typing import Any
 
@@ -16,6 +15,7 @@ from dnopt.assets.reinforcement import LINE_COLUMNS, CandidateLines, Reinforceme
 from dnopt.grid.network import Network
 from dnopt.planning.dispatch.design import Choices, Design
 from dnopt.planning.dispatch.prices import Prices
+from dnopt.planning.inputs import provenance_of
 from dnopt.results.check import plain_id, with_balance_of, worst_of
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import (
@@ -29,8 +29,6 @@ from dnopt.results.plan import (
 )
 from dnopt.scenarios import Scenarios
 from dnopt.solving.benders import Search
-
-from dnopt.planning.inputs import provenance_of
 
 
 def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], prices: Prices) -> Allocation:
@@ -70,7 +68,9 @@ def allocation(choices: Choices, design: Design, days: Sequence[Dispatch], price
     }
     generation_mwh = sum(day._mwh_a_year(day.curtailed_mw - day.lost_load_mw) for day in days)
     added_mwh = sum(day._mwh_a_year(day.added_mw) for day in days if day.added_mw is not None)
-    energy = Energy(float(error_mwh.sum()), **totals, curtailed_generation_mwh=generation_mwh, added_mwh=added_mwh)
+    energy = Energy(
+        float(error_mwh.sum()), **totals, curtailed_generation_mwh=generation_mwh, added_mwh=added_mwh
+    )
     storage = pd.DataFrame(units, columns=STORAGE_COLUMNS)
     gained_kwh = [1e3 * day.step_h * day.storage_p_mw.sum(axis=2) @ day.probability for day in days]
     check = with_balance_of(

@@ -75,22 +75,35 @@ def second_block(
         task = task.routed(routes, links.routes.value > 0.5)
     if offer:
         paid = 1 + cp.multiply(offer.least - 1, links.lines) if rent else links.ratio
-        lines = LinesAtTrial(offer._replace(price=offer.price / task.weight), links.lines, paid, task.net, task.base_mva, unserved)
+        lines = LinesAtTrial(
+            offer._replace(price=offer.price / task.weight),
+            links.lines,
+            paid,
+            task.net,
+            task.base_mva,
+            unserved,
+        )
         task = task.rated(lines.net, lines.curtailable)
     if rent:
         typical = rent.typical.at_sites(links.sites.value > 0.5).storage
-        units: StorageAtTrial = RentedStorage(task.storage, task.candidates, links.sites, typical, day, rent.share / task.weight)
+        units: StorageAtTrial = RentedStorage(
+            task.storage, task.candidates, links.sites, typical, day, rent.share / task.weight
+        )
     else:
         units = _units(task, links, lossy=True)
     if routes and routes.undecided.any():
         new_lines = RoutesAtTrial(routes, links.routes, task.net, task.base_mva, unserved)
-    operation = Operation(task, links, units, curtails=True, has_losses=True, lines=lines, new_lines=new_lines)
+    operation = Operation(
+        task, links, units, curtails=True, has_losses=True, lines=lines, new_lines=new_lines
+    )
 
     loss_deviation, is_bounded = cp.Variable(len(day.hours)), task.allowed_error_mw is not None
     price = unserved if is_bounded else prices.imbalance_per_mwh * day.hours
     excess = operation.beyond(operation.error_mw(loss_deviation), task.allowed_error_mw)
     held = Held(loss_deviation, lambda loss_mw: deviation(day, loss_mw), operation.unit_mw, price)
-    return operation.block(lambda grid: price @ excess + task.loss_weight * day.hours @ grid.loss_mw, held=held)
+    return operation.block(
+        lambda grid: price @ excess + task.loss_weight * day.hours @ grid.loss_mw, held=held
+    )
 
 
 def _units(task: DayTask, links: Links, *, pooled: bool = False, lossy: bool = False) -> StorageAtTrial:
@@ -98,4 +111,6 @@ def _units(task: DayTask, links: Links, *, pooled: bool = False, lossy: bool = F
     sizes, buses, offered = (links.power_kva, links.energy_kwh), task.candidates, task.sites
     if pooled and task.extend is None:
         sizes, buses, offered = (cp.sum(sizes[0]), cp.sum(sizes[1])), buses[:1], None
-    return StorageAtTrial(task.storage, buses, *sizes, task.day, offered=offered, net=task.net if lossy else None)
+    return StorageAtTrial(
+        task.storage, buses, *sizes, task.day, offered=offered, net=task.net if lossy else None
+    )

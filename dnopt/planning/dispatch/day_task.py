@@ -94,7 +94,9 @@ class DayTask:
         """The same task on another network."""
         s, net = self.base_mva, sealed(net)
         flow = PowerFlow(*per_unit(net, s.real, s.imag))
-        return self.rated(net, at_a_limit(flow._require_converged(f"the power flow of day {name_of(self.day)}")))
+        return self.rated(
+            net, at_a_limit(flow._require_converged(f"the power flow of day {name_of(self.day)}"))
+        )
 
     def rated(self, net: Network, curtailable: np.ndarray) -> "DayTask":
         return replace(self, net=net, curtailable=curtailable)
@@ -114,7 +116,10 @@ class DayTask:
     ) -> Schedule:
         """Run a schedule through the AC power flow. `curtailed_mva` is (bus, snapshot)."""
         day, prosumption = self.day, self.day.p_mw + 1j * self.day.q_mvar
-        cut, lost = np.broadcast_to(curtailed_mva, prosumption.shape), np.broadcast_to(storage_loss_mw, storage_mva.shape)
+        cut, lost = (
+            np.broadcast_to(curtailed_mva, prosumption.shape),
+            np.broadcast_to(storage_loss_mw, storage_mva.shape),
+        )
         s = prosumption - cut + (added.s_mva if added else 0)
         s[self.net.buses.index.get_indexer(self.candidates)] += storage_mva + lost
         # A schedule that was made without the network may be more than it can carry. The check says so.
@@ -146,7 +151,9 @@ class DayTask:
             added_cost=added.cost if added else 0.0,
         )
         mw, mvar = dispatch.curtailed_mw + dispatch.excess_error_mw, dispatch.curtailed_mvar
-        dispatch = replace(dispatch, shortfalls=shortfalls(flow, mw.ravel(), mvar.ravel(), day.days * day.hours))
+        dispatch = replace(
+            dispatch, shortfalls=shortfalls(flow, mw.ravel(), mvar.ravel(), day.days * day.hours)
+        )
         return Schedule(storage_mva, added, dispatch, Stress.of(flow))
 
 
@@ -157,10 +164,20 @@ class Solving(NamedTuple):
     solver: str | None = None
     gap: float = 1e-6
 
-    def days(self, block: Callable[..., Block], tasks: Sequence[DayTask], links: Links, **options: object) -> list[DayProblem]:
+    def days(
+        self, block: Callable[..., Block], tasks: Sequence[DayTask], links: Links, **options: object
+    ) -> list[DayProblem]:
         builder = partial(_as_given, self.formulation)
         return [
-            DayProblem(task.net, task.day, task.weight, partial(block, task, links, **options), builder, self.solver, self.gap)
+            DayProblem(
+                task.net,
+                task.day,
+                task.weight,
+                partial(block, task, links, **options),
+                builder,
+                self.solver,
+                self.gap,
+            )
             for task in tasks
         ]
 
@@ -172,7 +189,9 @@ def deviation(day: Day, values: Values) -> Values:
     return values - sparse.kron(np.ones((day.n_scenarios, 1)), steps, format="csr") @ mean
 
 
-def _as_given(builder: Builder, net: Network, p_mw: np.ndarray, q_mvar: np.ndarray, controls: Sequence[Control]) -> Grid:
+def _as_given(
+    builder: Builder, net: Network, p_mw: np.ndarray, q_mvar: np.ndarray, controls: Sequence[Control]
+) -> Grid:
     grid = builder(net, p_mw, q_mvar, controls)
     require(
         grid._withdrawals.are(p_mw + 1j * q_mvar, controls),

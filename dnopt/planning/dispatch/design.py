@@ -100,10 +100,20 @@ class Decision:
     their fixed costs (Yi 2023, eq. 4.6).
     """
 
-    def __init__(self, choices: Choices, exact_at: np.ndarray | None = None, *, lines: bool = True, siting: bool = False) -> None:
+    def __init__(
+        self,
+        choices: Choices,
+        exact_at: np.ndarray | None = None,
+        *,
+        lines: bool = True,
+        siting: bool = False,
+    ) -> None:
         sizing = choices.storage.sizing(choices.candidates)
         sizing = replace(sizing, lines=choices.lines.sizing(exact_at)) if choices.lines else sizing
-        links, constraints = Links(sizing.built, sizing.power_kva, sizing.energy_kwh), _constraints(choices, sizing)
+        links, constraints = (
+            Links(sizing.built, sizing.power_kva, sizing.energy_kwh),
+            _constraints(choices, sizing),
+        )
         cost = choices.storage.cost(cp.sum(sizing.built), 0, 0) if siting else sizing.cost
         if lines and choices.lines and (line_sizing := sizing.lines):
             links = links._replace(lines=line_sizing.built, ratio=cp.Variable(len(choices.lines.ids)))
@@ -116,21 +126,35 @@ class Decision:
         seen = [links.sites] if siting else [links.power_kva, links.energy_kwh, links.ratio]
         linked = variables_of(one for one in (*seen, links.lines, links.routes) if one is not None)
         self.links = links
-        self._stage = FirstStage(cost, constraints, linked, followers=[sizing._follow_sites, self._follow_lines], floor=choices.floor)
+        self._stage = FirstStage(
+            cost,
+            constraints,
+            linked,
+            followers=[sizing._follow_sites, self._follow_lines],
+            floor=choices.floor,
+        )
 
     def smallest(self) -> Design:
         return self._design(self._stage.smallest())
 
     def nearest(self, design: Design) -> Design:
         """What the constraints allow with the same sites and lines."""
-        parts = zip((self.links.sites, self.links.lines, self.links.routes), (design.sites, design.lines, design.routes), strict=True)
+        parts = zip(
+            (self.links.sites, self.links.lines, self.links.routes),
+            (design.sites, design.lines, design.routes),
+            strict=True,
+        )
         same = [variable == 1.0 * value for variable, value in parts if variable is not None]
         return self._design(self._stage.closest(self._point(design).sizes, same))
 
     def least_with_storage(self) -> float:
         """The least that is invested if any site is built; infinite if none may be."""
         try:
-            return solve(cp.Problem(cp.Minimize(self._stage.cost), [*self._stage.constraints, cp.sum(self.links.sites) >= 1]))
+            return solve(
+                cp.Problem(
+                    cp.Minimize(self._stage.cost), [*self._stage.constraints, cp.sum(self.links.sites) >= 1]
+                )
+            )
         except SolveError as error:
             if error.status != "infeasible":
                 raise
@@ -148,23 +172,47 @@ class Decision:
         """From the design nearest to `start`, or else the smallest."""
         stage = self._stage
         point = stage.closest(self._point(start).sizes) if start else stage.smallest()
-        found = engine.search(stage, days, point, effort, label[0].upper() + label[1:], guesses=guesses, lower=max(lower, stage.floor))
+        found = engine.search(
+            stage,
+            days,
+            point,
+            effort,
+            label[0].upper() + label[1:],
+            guesses=guesses,
+            lower=max(lower, stage.floor),
+        )
         return found.read(self._design)
 
     def operated(
-        self, days: Sequence[DayProblem], design: Design, workers: Workers, guesses: Sequence[Outcome] | None = None, *, settle: bool = True, deadline: float = np.inf
+        self,
+        days: Sequence[DayProblem],
+        design: Design,
+        workers: Workers,
+        guesses: Sequence[Outcome] | None = None,
+        *,
+        settle: bool = True,
+        deadline: float = np.inf,
     ) -> list[Outcome]:
-        outcomes = engine.operated(self._stage, days, self._point(design), workers, guesses, settle=settle, deadline=deadline)
+        outcomes = engine.operated(
+            self._stage, days, self._point(design), workers, guesses, settle=settle, deadline=deadline
+        )
         if short := [day for day, one in zip(days, outcomes, strict=True) if one.shortfall]:
-            raise SolveError(f"{listing('day', short)} cannot be operated with this investment.", "infeasible")
+            raise SolveError(
+                f"{listing('day', short)} cannot be operated with this investment.", "infeasible"
+            )
         return outcomes
 
     def _design(self, point: Point) -> Design:
         self._stage.assign(point)
         links = self.links
-        design = Design(np.array([links.power_kva.value, links.energy_kwh.value]) / 1e3 * links.sites.value, cost=point.cost)
+        design = Design(
+            np.array([links.power_kva.value, links.energy_kwh.value]) / 1e3 * links.sites.value,
+            cost=point.cost,
+        )
         if links.lines is not None:
-            design = design._replace(lines=links.lines.value > 0, ratio=np.where(links.lines.value, links.ratio.value, 1.0))
+            design = design._replace(
+                lines=links.lines.value > 0, ratio=np.where(links.lines.value, links.ratio.value, 1.0)
+            )
         return design if links.routes is None else design._replace(routes=links.routes.value > 0)
 
     def _point(self, design: Design) -> Point:

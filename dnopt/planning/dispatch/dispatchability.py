@@ -6,31 +6,20 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Literal
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Extend, Solving
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import effort_for
-from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
+from dnopt.planning.dispatch.day_task import Solving
+from dnopt.planning.dispatch.design import Decision, Design
+from dnopt.planning.dispatch.first_block import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.planning.dispatch.second_block import SecondBlock
 from dnopt.planning.dispatch.study import is_conic
-from dnopt.planning.dispatch.first_block import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.plan import Plan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
 from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import with_duals
+from dnopt.two_stage.engine import effort_for
 
 
 class Dispatchability(TwoBlocks):
@@ -75,7 +64,10 @@ class Dispatchability(TwoBlocks):
         started, effort = time.time(), effort_for(self._scenarios, gap, time_limit_s, workers, progress)
         require_unserved_share(max_unserved_share)
         require(approach in ("one_stage", "two_stage"), 'approach must be "one_stage" or "two_stage".')
-        solving, choices = Solving(builder_for(formulation), with_duals(solver), gap), self._choices.fixing(sites, lines)
+        solving, choices = (
+            Solving(builder_for(formulation), with_duals(solver), gap),
+            self._choices.fixing(sites, lines),
+        )
         Decision(choices).smallest()  # fails now, not after the first block
 
         first, second, notes = Search[Design]("interrupted"), Search[Design]("interrupted"), list[str]()

@@ -9,20 +9,6 @@ from typing import Literal
 import cvxpy as cp
 import numpy as np
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Extend, Solving
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import effort_for
-from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.new_buses import NewBuses
 from dnopt.assets.new_lines import Routes
 from dnopt.assets.reinforcement import Reinforcement
@@ -31,12 +17,13 @@ from dnopt.errors import InputError, listing, require
 from dnopt.formulations._choice import builder_for
 from dnopt.grid.network import Network, checked
 from dnopt.planning.dispatch.accounts import expansion_inputs
-from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.day_task import DayTask, Extend, Solving
+from dnopt.planning.dispatch.design import Decision
+from dnopt.planning.dispatch.first_block import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.planning.dispatch.joining import Joining, Level, Stopped, on_layout
 from dnopt.planning.dispatch.prices import Prices
 from dnopt.planning.dispatch.second_block import GAP_OF_SIZES
 from dnopt.planning.dispatch.study import is_conic
-from dnopt.planning.dispatch.first_block import NOTHING_PAYS, TwoBlocks, bounded_by, solved, worth_choosing
 from dnopt.results.check import plain_id
 from dnopt.results.plan import Plan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
@@ -45,6 +32,8 @@ from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import with_duals
+from dnopt.solving.trials import Trial
+from dnopt.two_stage.engine import effort_for
 
 _APPROACHES = ("exact", "sequential", "simultaneous")
 _GAP_OF_NEIGHBOURS = "The gap is among the trees that differ from the last one tried by a single line."
@@ -185,7 +174,10 @@ class Expansion(TwoBlocks):
             approach == "exact" and not (improve and new_lines is not None) and _TOO_THIN not in joining.notes
         )
         if last.best and NOTHING_PAYS in joining.notes:
-            proves &= Decision(replace(self._choices, routes=choices.routes)).least_with_storage() >= last.best.total
+            proves &= (
+                Decision(replace(self._choices, routes=choices.routes)).least_with_storage()
+                >= last.best.total
+            )
         return self._plan(
             joining.stages,
             replace(last, status=status or last.status),

@@ -54,10 +54,7 @@ def of_harm(plan: Plan) -> list[str]:
     """Only a model that is not exact can lead there."""
     if not (worse := harm(plan.check, plan.baseline.check)):
         return []
-    return [
-        f"This plan {worse}. Its network model is not exact; "
-        'plan it with formulation="reduced".'
-    ]
+    return [f'This plan {worse}. Its network model is not exact; plan it with formulation="reduced".']
 
 
 def of_voltage(plan: Plan) -> list[str]:

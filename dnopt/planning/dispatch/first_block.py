@@ -2,41 +2,28 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Extend, Solving
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import effort_for
-from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.reinforcement import CandidateLines, Reinforcement
 from dnopt.assets.storage import Storage, StorageSizing
 from dnopt.errors import require
 from dnopt.formulations._control import Control
-from dnopt.formulations._lossless_voltage import lossless_voltage
+from dnopt.formulations._lossless_voltage import lossless_voltage, no_network
 from dnopt.grid.network import Network
 from dnopt.planning.dispatch.accounts import reinforcement_inputs
-from dnopt.planning.dispatch.day_task import DayTask
-from dnopt.planning.dispatch.design import Choices
+from dnopt.planning.dispatch.blocks import first_block, second_block
+from dnopt.planning.dispatch.day_task import DayTask, Extend, Solving
+from dnopt.planning.dispatch.design import Choices, Decision, Design, Links
 from dnopt.planning.dispatch.prices import Prices
-from dnopt.planning.dispatch.study import Study, lossless
+from dnopt.planning.dispatch.study import Study
 from dnopt.results.plan import Plan
 from dnopt.scenarios import Scenarios
-from dnopt.solving.benders import FINISHED, Search, benders
+from dnopt.solving.benders import FINISHED, Search
 from dnopt.solving.parallel import OutOfTime
+from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.day_problem import DayProblem
 
 # The optimum of the first block is flat, yet all of the second follows from it.
 _FIRST_BLOCK_GAP, _FIRST_BLOCK_SPREAD = 0.1, 0.01
@@ -64,7 +51,9 @@ class TwoBlocks(Study):
         constraints: Callable[[StorageSizing], Sequence[cp.Constraint]] = lambda sizing: (),
         extend: Extend | None = None,
     ) -> None:
-        super().__init__(net, scenarios, candidates, storage=storage, prices=prices, constraints=constraints, extend=extend)
+        super().__init__(
+            net, scenarios, candidates, storage=storage, prices=prices, constraints=constraints, extend=extend
+        )
         self._firsts: dict[tuple[str, float, str | None], Search[Design]] = {}
         if reinforcement is not None:
             require(isinstance(reinforcement, Reinforcement), "reinforcement must be a dnopt.Reinforcement.")
@@ -91,14 +80,26 @@ class TwoBlocks(Study):
 
         search, by_site = decision.search(problems(False), None, effort, name), False
         try:
-            if (pooled := search.best) and search.status == "optimal" and not _holds_site_by_site(days, pooled):
+            if (
+                (pooled := search.best)
+                and search.status == "optimal"
+                and not _holds_site_by_site(days, pooled)
+            ):
                 sites, by_site = pooled.point.sites, True
-                start = pooled.point._replace(storage=np.outer(pooled.point.storage.sum(axis=1), sites / max(sites.sum(), 1)))
-                search = decision.search(problems(True), start, effort, f"{name}, by site", lower=search.lower)
+                start = pooled.point._replace(
+                    storage=np.outer(pooled.point.storage.sum(axis=1), sites / max(sites.sum(), 1))
+                )
+                search = decision.search(
+                    problems(True), start, effort, f"{name}, by site", lower=search.lower
+                )
                 search.best = search.best or pooled
             if (best := search.best) and search.status in FINISHED and best.point.sites.any():
-                even = decision.operated(problems(by_site, even=True), best.point, effort.workers, deadline=effort.deadline)
-                outcomes = [replace(new, value=old.value) for old, new in zip(best.outcomes, even, strict=True)]
+                even = decision.operated(
+                    problems(by_site, even=True), best.point, effort.workers, deadline=effort.deadline
+                )
+                outcomes = [
+                    replace(new, value=old.value) for old, new in zip(best.outcomes, even, strict=True)
+                ]
                 search.best = best._replace(outcomes=outcomes)
         except KeyboardInterrupt:
             search.status = "interrupted"
@@ -144,6 +145,8 @@ def _holds_site_by_site(days: Sequence[DayTask], pooled: Trial[Design]) -> bool:
     for task, outcome in zip(days, pooled.outcomes, strict=True):
         s, power = replace(task, base=outcome.detail.added).base_mva, outcome.detail.storage_mva
         # The model has a constraint only where a limit is broken.
-        if lossless_voltage(task.net, s.real, s.imag, [Control(task.candidates, power.real, power.imag)]).constraints:
+        if lossless_voltage(
+            task.net, s.real, s.imag, [Control(task.candidates, power.real, power.imag)]
+        ).constraints:
             return False
     return True

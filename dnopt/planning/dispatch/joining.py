@@ -4,29 +4,16 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Extend, Solving
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import effort_for
-from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.layouts import Layout
 from dnopt.assets.new_lines import NewLines, Routes
 from dnopt.errors import listing
 from dnopt.grid.network import sealed
-from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.planning.dispatch.day_task import DayTask, Solving
 from dnopt.planning.dispatch.design import Choices
 from dnopt.planning.dispatch.second_block import SecondBlock
 from dnopt.scenarios import Day
 from dnopt.solving.benders import FINISHED, Search
+from dnopt.solving.trials import Effort, Trial
 
 
 class Level(NamedTuple):
@@ -137,7 +124,9 @@ def on_layout(trial: Trial, days: Sequence[DayTask], choices: Choices, layout: L
     design = trial.point._replace(routes=choices.routes.chosen(layout))
     net, outcomes = sealed(choices.routes.network(days[0].net, design.routes)), []
     for task, outcome in zip(days, trial.outcomes, strict=True):
-        schedule = replace(task, net=net).operated(design.sites, outcome.detail.storage_mva, outcome.detail.added)
+        schedule = replace(task, net=net).operated(
+            design.sites, outcome.detail.storage_mva, outcome.detail.added
+        )
         outcomes.append(replace(outcome, detail=schedule))
     return Trial(choices.priced(design), outcomes, trial.settled)
 

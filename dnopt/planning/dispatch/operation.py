@@ -37,8 +37,14 @@ class Operation:
         self._task, self._links, self._units, self._has_losses = task, links, units, has_losses
         self._lines, self._new_lines, day = lines, new_lines, task.day
         self.unit_mw = float(np.abs(day.p_mw).sum(axis=0).mean()) or 1.0
-        self.offset_mw = self.unit_mw * cp.Variable(day.n_steps) if offset else cp.Constant(np.zeros(day.n_steps))
-        self._cut = curtailment(task.net, task.base_mva, task.curtailable) if curtails and task.curtailable.any() else None
+        self.offset_mw = (
+            self.unit_mw * cp.Variable(day.n_steps) if offset else cp.Constant(np.zeros(day.n_steps))
+        )
+        self._cut = (
+            curtailment(task.net, task.base_mva, task.curtailable)
+            if curtails and task.curtailable.any()
+            else None
+        )
         self._added = task.extend(day, units.control) if task.extend else Subproblem()
         require(isinstance(self._added, Subproblem), "extend must return a dnopt.Subproblem.")
         # The storage is there already, so naming it again must not double it.
@@ -66,10 +72,15 @@ class Operation:
         error = error_mw / self.unit_mw
         if allowed_mw is None:
             return self.unit_mw * cp.abs(error)
-        return self.unit_mw * cp.maximum(error - allowed_mw / self.unit_mw, -error - allowed_mw / self.unit_mw, 0)
+        return self.unit_mw * cp.maximum(
+            error - allowed_mw / self.unit_mw, -error - allowed_mw / self.unit_mw, 0
+        )
 
     def block(
-        self, cost: Callable[[Grid], cp.Expression], constraints: Sequence[cp.Constraint] = (), held: Held | None = None
+        self,
+        cost: Callable[[Grid], cp.Expression],
+        constraints: Sequence[cp.Constraint] = (),
+        held: Held | None = None,
     ) -> Block:
         """With the weight on curtailment, what the assets cost on this day, and the user's additions."""
         task, cut = self._task, self._cut
@@ -86,13 +97,22 @@ class Operation:
             return [*constraints, *stated(replace(self._added, cost=None), grid)[1]]
 
         controls = [*(one.control for one in assets), *self._more, *([cut] if cut else [])]
-        return Block(controls, whole_cost, all_constraints, net=self._units.net or task.net, held=held, report=self._schedule)
+        return Block(
+            controls,
+            whole_cost,
+            all_constraints,
+            net=self._units.net or task.net,
+            held=held,
+            report=self._schedule,
+        )
 
     def _schedule(self, operated: Operated) -> Schedule:
         task, units, cut, n = self._task, self._units, self._cut, len(self._task.day.hours)
         power, built = units.power_mva(), units.built
         if len(power) < len(task.candidates):  # as one unit
-            ratings = np.where(self._links.power_kva.value > task.storage.min_power_kva / 2, self._links.power_kva.value, 0)
+            ratings = np.where(
+                self._links.power_kva.value > task.storage.min_power_kva / 2, self._links.power_kva.value, 0
+            )
             power, built = np.outer(ratings / (ratings.sum() or 1), power.real), ratings > 0
         lost, curtailed = np.zeros(power.shape), np.zeros((len(task.net.buses), n), dtype=complex)
         if units.cells:
@@ -107,14 +127,17 @@ class Operation:
             return schedule._replace(error_mw=self.error_mw().value)
         if not schedule.check.converged:
             raise SolveError(
-                'its schedule has no AC power flow: the model is too rough for this feeder. Use formulation="reduced".',
+                "its schedule has no AC power flow: the model is too rough for this feeder. Use "
+                'formulation="reduced".',
                 "not_converged",
             )
         claim = operated.grid._claim()
         return schedule._replace(
             dispatch=replace(schedule.dispatch, check=with_errors_of(schedule.check, operated.flow, claim)),
             ratio=self._lines.needed(operated.flow) if self._lines else np.empty(0),
-            current_error_a=current_error_a(operated.flow, claim) if task.keeps_current_errors else np.empty(0),
+            current_error_a=current_error_a(operated.flow, claim)
+            if task.keeps_current_errors
+            else np.empty(0),
         )
 
     def _what_was_added(self) -> Added | None:
@@ -126,4 +149,6 @@ class Operation:
             power = shaped(one, "p_mw", n).value + 1j * shaped(one, "q_mvar", n).value
             np.add.at(s, task.net.buses.index.get_indexer(list(one.buses)), power)
         # A cost that makes its own variables has a value only as it was solved.
-        return Added(s, next(float(one.value) for one in reversed(self._added_costs) if one.value is not None))
+        return Added(
+            s, next(float(one.value) for one in reversed(self._added_costs) if one.value is not None)
+        )

@@ -3,31 +3,20 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from math import inf
 
 import numpy as np
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Extend, Solving
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import effort_for
 from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.assets.reinforcement import CandidateLines
 from dnopt.errors import SolveError
-from dnopt.grid.network import Network, sealed
-from dnopt.planning.dispatch.day_task import DayTask
-from dnopt.planning.dispatch.design import Choices, Design
-from dnopt.solving.benders import FINISHED, Search, benders
+from dnopt.grid.network import sealed
+from dnopt.planning.dispatch.blocks import Rent, second_block
+from dnopt.planning.dispatch.day_task import DayTask, Solving
+from dnopt.planning.dispatch.design import Choices, Decision, Design
+from dnopt.solving.benders import FINISHED, Search
 from dnopt.solving.master import Outcome
+from dnopt.solving.trials import Effort, Trial
 
 # A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
 _DEARER = 2
@@ -98,8 +87,17 @@ class SecondBlock:
         for task in self._on_impedances_of(start):
             share = task.day.days / total
             offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.most)) if lines else None
-            days += self._solving.days(second_block, [task], decision.links, offer=offer, routes=choices.routes, rent=Rent(share, typical))
-        siting = decision.search(days, start, self._effort._replace(spread=inf), f"siting{self._suffix}", self._guesses)
+            days += self._solving.days(
+                second_block,
+                [task],
+                decision.links,
+                offer=offer,
+                routes=choices.routes,
+                rent=Rent(share, typical),
+            )
+        siting = decision.search(
+            days, start, self._effort._replace(spread=inf), f"siting{self._suffix}", self._guesses
+        )
         self._stages[f"siting sub-stage{self._suffix}"] = [siting]
         if siting.best:
             design = siting.best.point._replace(storage=typical.at_sites(siting.best.point.sites).storage)
@@ -129,7 +127,14 @@ class SecondBlock:
             )
         return design
 
-    def _run(self, name: str, start: Design, days: Sequence[DayTask], effort: Effort, offer: LineOffer | None = None) -> Search:
+    def _run(
+        self,
+        name: str,
+        start: Design,
+        days: Sequence[DayTask],
+        effort: Effort,
+        offer: LineOffer | None = None,
+    ) -> Search:
         choices, decision = self._choices, Decision(self._choices, start.ratio)
         tasks = [replace(task, sites=choices.sites) for task in days]
         problems = self._solving.days(second_block, tasks, decision.links, offer=offer, routes=choices.routes)
@@ -146,7 +151,9 @@ class SecondBlock:
             if not run and held.lines.any() and self._choices.reinforced is None:
                 gap = max(gap, _ROUGH_GAP)  # the lines of the start are a guess
             spread = effort.spread if gap <= effort.gap else inf
-            search = self._run(name, held, self._on_impedances_of(held), effort._replace(gap=gap, spread=spread), offer)
+            search = self._run(
+                name, held, self._on_impedances_of(held), effort._replace(gap=gap, spread=spread), offer
+            )
             if search.best is None:
                 return Search(search.status)
             wanted = self._with_what_the_days_used(search.best.point, search.best)
@@ -182,7 +189,10 @@ class SecondBlock:
     def _allowed(self, design: Design) -> Design:
         """The design itself if the constraints allow it, or else the nearest with its sites and lines."""
         nearest = Decision(self._choices, design.ratio).nearest(design)
-        same = all(np.allclose(getattr(nearest, part), getattr(design, part), 1e-5, 1e-6) for part in ("storage", "ratio"))
+        same = all(
+            np.allclose(getattr(nearest, part), getattr(design, part), 1e-5, 1e-6)
+            for part in ("storage", "ratio")
+        )
         return design if same else nearest
 
     def _with_what_the_days_used(self, design: Design, trial: Trial) -> Design:
@@ -199,4 +209,6 @@ class SecondBlock:
         routes = choices.routes and choices.routes.fixed(design.routes)
         days = self._solving.days(second_block, tasks, decision.links, routes=routes)
         guesses = [replace(one, held=one.realised) for one in trial.outcomes]
-        return Trial(choices.priced(design), decision.operated(days, design, self._effort.workers, guesses), True)
+        return Trial(
+            choices.priced(design), decision.operated(days, design, self._effort.workers, guesses), True
+        )

@@ -6,30 +6,21 @@ from contextlib import suppress
 from dataclasses import replace
 from math import inf
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Extend, Solving
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import effort_for
-from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
-from dnopt.planning.dispatch.day_task import DayTask
+from dnopt.formulations._lossless_voltage import no_network
+from dnopt.planning.dispatch.blocks import single_block
+from dnopt.planning.dispatch.day_task import DayTask, Solving
+from dnopt.planning.dispatch.design import Decision, Design, Links
 from dnopt.planning.dispatch.study import Study, is_conic
 from dnopt.results.plan import Plan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share
-from dnopt.solving.benders import FINISHED, Search, benders
+from dnopt.solving.benders import FINISHED, Search
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import WorkersLike
 from dnopt.solving.solve import with_duals
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import effort_for
 
 _START_GAP = 0.01
 
@@ -70,7 +61,10 @@ class SingleBlock(Study):
             "in a single block, loss_weight_per_mwh must be above twice the imbalance price, or it pays to "
             "waste energy against the dispatch error. Raise it, or use dnopt.Dispatchability.",
         )
-        solving, choices = Solving(builder_for(formulation), with_duals(solver), gap), self._choices.fixing(sites, None)
+        solving, choices = (
+            Solving(builder_for(formulation), with_duals(solver), gap),
+            self._choices.fixing(sites, None),
+        )
         decision = Decision(choices)
         decision.smallest()  # fails now, not after the start
         tasks = [replace(task, sites=choices.sites) for task in self._days]
@@ -78,8 +72,12 @@ class SingleBlock(Study):
         start, search = Search[Design]("interrupted"), Search[Design]("interrupted")
         # The searches catch their own interrupts; this is for the moments between.
         with suppress(KeyboardInterrupt), effort.workers.holding(self._inputs):
-            days = solving._replace(formulation=no_network).days(single_block, tasks, decision.links, offset=offset, on_network=False)
-            start = decision.search(days, None, effort._replace(gap=max(gap, _START_GAP), spread=inf), "start")
+            days = solving._replace(formulation=no_network).days(
+                single_block, tasks, decision.links, offset=offset, on_network=False
+            )
+            start = decision.search(
+                days, None, effort._replace(gap=max(gap, _START_GAP), spread=inf), "start"
+            )
             if start.best is None or start.status not in FINISHED:
                 search = Search(start.status)
             else:

@@ -4,46 +4,39 @@ import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import asdict, replace
 from functools import partial
-from typing import Any
+from math import inf
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from dataclasses import replace
-from math import inf
-from typing import NamedTuple
-from dnopt.errors import SolveError
-from dnopt.formulations._lossless_voltage import no_network
-from dnopt.planning.dispatch.blocks import Rent, first_block, second_block, single_block
-from dnopt.planning.dispatch.day_task import Added, Extend, Solving, deviation
-from dnopt.planning.dispatch.design import Decision, Design, Links
-from dnopt.planning.harm import harm
-from dnopt.planning.inputs import checked_candidates, plain
-from dnopt.solving.trials import Effort, Trial
-from dnopt.two_stage.day_problem import DayProblem
-from dnopt.two_stage.engine import workers_for
-from dnopt.assets.lines_at_trial import LineOffer
-from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.storage import Storage, StorageSizing
-from dnopt.errors import require
+from dnopt.errors import SolveError, require
 from dnopt.formulations._choice import Builder, builder_for
+from dnopt.formulations._lossless_voltage import no_network
 from dnopt.grid.network import Network, checked, sealed
 from dnopt.planning.dispatch import explanation
 from dnopt.planning.dispatch.accounts import allocation, history_table, provenance, stage_table
-from dnopt.planning.dispatch.day_task import DayTask
-from dnopt.planning.dispatch.design import Choices, Design
+from dnopt.planning.dispatch.blocks import first_block
+from dnopt.planning.dispatch.day_task import Added, DayTask, Extend, Solving, deviation
+from dnopt.planning.dispatch.design import Choices, Decision, Design, Links
 from dnopt.planning.dispatch.prices import Prices
-from dnopt.results.check import made_worse
+from dnopt.planning.harm import harm
+from dnopt.planning.inputs import checked_candidates, plain
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import Allocation, Plan
 from dnopt.results.stress import worst_snapshots
 from dnopt.results.verdict import judged, warn_of
 from dnopt.scenarios import Scenarios
-from dnopt.solving.benders import Search, benders
+from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import with_duals
+from dnopt.solving.trials import Trial
+from dnopt.two_stage.day_problem import DayProblem
+from dnopt.two_stage.engine import workers_for
+
 
 class Redispatch(NamedTuple):
     """A day operated anew. `current_error_a` is the model's less the real one, (line, snapshot)."""
@@ -79,14 +72,26 @@ class Study:
         require(isinstance(storage, Storage), "storage must be a dnopt.Storage.")
         require(isinstance(prices, Prices), "prices must be a dnopt.Prices.")
         require(callable(constraints), "constraints must be a function: constraints=lambda sizing: [...].")
-        require(extend is None or callable(extend), "extend must be a function: extend=lambda day, units: ...")
-        self._scenarios, self._prices, candidates = scenarios, prices, checked_candidates(self._net, candidates)
+        require(
+            extend is None or callable(extend), "extend must be a function: extend=lambda day, units: ..."
+        )
+        self._scenarios, self._prices, candidates = (
+            scenarios,
+            prices,
+            checked_candidates(self._net, candidates),
+        )
         self._choices = Choices(storage, candidates, constraints, floor=-inf if extend else 0.0)
         self._settings: dict[str, object] = {"extended": True} if extend else {}
-        tasks = [DayTask(self._net, day, storage, candidates, prices, prices.loss_weight_per_mwh, extend) for day in scenarios]
+        tasks = [
+            DayTask(self._net, day, storage, candidates, prices, prices.loss_weight_per_mwh, extend)
+            for day in scenarios
+        ]
         nothing = Design(np.zeros((2, len(candidates))), cost=0.0)
         self._days = [replace(task, base=self._base_case(task, nothing)).on(self._net) for task in tasks]
-        idle = (task.operated(nothing.sites, np.zeros((len(candidates), len(task.day.hours))), task.base) for task in self._days)
+        idle = (
+            task.operated(nothing.sites, np.zeros((len(candidates), len(task.day.hours))), task.base)
+            for task in self._days
+        )
         self._baseline = Trial(nothing, [Outcome(np.nan, detail=schedule) for schedule in idle], True)
 
     @cached
@@ -120,7 +125,15 @@ class Study:
         net, decision, jobs = self._as_built(plan), Decision(self._choices, lines=False), []
         for at in positions:
             task = replace(self._days[at].on(net), keeps_current_errors=True)
-            jobs.append(partial(_redispatched, decision, self._as_planned(plan, at, task, solving, decision.links), design, plan.days[at]))
+            jobs.append(
+                partial(
+                    _redispatched,
+                    decision,
+                    self._as_planned(plan, at, task, solving, decision.links),
+                    design,
+                    plan.days[at],
+                )
+            )
         return list(workers_for(self._scenarios, workers).each(jobs))
 
     @property
@@ -141,7 +154,9 @@ class Study:
         decision = Decision(self._choices, lines=False)
 
         def operated(extend: Extend) -> Added:
-            days = Solving(no_network).days(first_block, [replace(task, extend=extend)], decision.links, by_site=False, even=True)
+            days = Solving(no_network).days(
+                first_block, [replace(task, extend=extend)], decision.links, by_site=False, even=True
+            )
             return decision.operated(days, nothing, Workers())[0].detail.added
 
         try:
@@ -205,7 +220,14 @@ class Study:
             baseline=base,
             first_block=self._allocation(choices, first or baseline),
             inputs=provenance(self._net, self._scenarios, choices.candidates)
-            | plain({"storage": asdict(choices.storage), "prices": asdict(self._prices), **settings, **self._settings}),
+            | plain(
+                {
+                    "storage": asdict(choices.storage),
+                    "prices": asdict(self._prices),
+                    **settings,
+                    **self._settings,
+                }
+            ),
             history=history_table(stages),
             stages=stage_table(stages),
             worst_p_mw=worst.real.copy(),

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dnopt.errors import listing
-from dnopt.planning.inputs import plain, provenance_of
 from dnopt.planning.expected_gain.choice import BaseCase, Choice, Valued
 from dnopt.planning.expected_gain.replay import AcYear
 from dnopt.planning.expected_gain.setting import Setting
+from dnopt.planning.inputs import plain, provenance_of
 from dnopt.results.check import plain_id, with_balance_of, worst_of
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import STORAGE_COLUMNS

@@ -13,8 +13,8 @@ from dnopt.formulations._control import selection
 from dnopt.grid.linear_flow import LinearFlow
 from dnopt.planning.expected_gain.setting import Setting
 from dnopt.scenarios.measured_days import HOURS
-from dnopt.solving.master import Outcome
 from dnopt.solving.first_stage import Point
+from dnopt.solving.master import Outcome
 from dnopt.solving.solve import solve
 
 _NOTHING = np.empty(0)

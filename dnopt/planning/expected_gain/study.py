@@ -27,12 +27,12 @@ from dnopt.results.gain_plan import GainPlan
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.solving.benders import Search, benders
-from dnopt.solving.trials import Effort, Trial
 from dnopt.solving.cache import cached
-from dnopt.solving.master import Outcome
 from dnopt.solving.first_stage import FirstStage, Point
+from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import listed, with_duals
+from dnopt.solving.trials import Effort, Trial
 
 # With fewer combinations of weights, starting workers takes longer than they save.
 _WORTH_WORKERS = 6

@@ -17,8 +17,8 @@ from dnopt.planning.multi_stage.search import StageSearch, gap_of, operated
 from dnopt.planning.multi_stage.whole import Bound, relaxed
 from dnopt.results.check import Check, Violation, made_worse, plain_id
 from dnopt.results.verdict import Status
-from dnopt.solving.trials import Effort
 from dnopt.solving.parallel import OutOfTime
+from dnopt.solving.trials import Effort
 
 _MOST_TIGHTENINGS, _MOST_REPLANS = 12, 3
 # A limit is narrowed by its breach and this share more.

@@ -16,8 +16,8 @@ from dnopt.planning.multi_stage.moves import Moves
 from dnopt.planning.multi_stage.operation import Block, Operated, Priced
 from dnopt.planning.multi_stage.whole import Bound, direct, pooled, relaxed
 from dnopt.results.verdict import Status
-from dnopt.solving.trials import Effort
 from dnopt.solving.parallel import OutOfTime, Workers
+from dnopt.solving.trials import Effort
 
 # Lines × snapshots up to which HiGHS gets the whole mixed-integer problem.
 _SMALL = 1500

@@ -27,9 +27,9 @@ from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share, wa
 from dnopt.scenarios._checks import checked_count
 from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.fitting import nominal_powers
-from dnopt.solving.trials import Effort
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import Workers, WorkersLike
+from dnopt.solving.trials import Effort
 
 _LEAST_BLOCK = 24
 # Below this many buses × snapshots, starting workers takes longer than they save.
