@@ -13,6 +13,8 @@ from test_expected_gain import QUIET, study
 from test_expected_gain_afterwards import FLAT, IDEAL, NOON, TIMES, one_line, planned
 
 import dnopt
+from dnopt.assets import storage_units
+from dnopt.assets.battery import Efficiency
 from dnopt.planning.expected_gain import replay
 from dnopt.results.check import made_worse
 
@@ -27,10 +29,8 @@ def charging_on(net, load=FLAT, outlook=NOON, **options):
 
 def test_a_schedule_that_gives_more_than_it_takes_fails_the_check(monkeypatch):
     assert study().plan(units={3: (100, 100)}, **QUIET).check.storage_balanced
-    halves = dnopt.StorageUnits._halves
-    monkeypatch.setattr(
-        dnopt.StorageUnits, "_halves", lambda *given: [(hours, 0.75) for hours, _ in halves(*given)]
-    )
+    cells = storage_units.Cells
+    monkeypatch.setattr(storage_units, "Cells", lambda *given: cells(*given[:3], Efficiency(1, 1), given[4]))
     with pytest.warns(dnopt.ResultWarning, match="OUT OF BALANCE"):
         plan = study().plan(units={3: (100, 100)}, **QUIET)
     assert plan.status == "infeasible"

@@ -8,11 +8,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-import scipy.sparse as sparse
 
+from dnopt.assets.battery import Cells
 from dnopt.assets.reinforcement import LineSizing
 from dnopt.errors import InputError, listing, require, require_ids, require_number
-from dnopt.formulations._branch_flow import along_rows, flat, within_polygon
 from dnopt.formulations._control import Control
 from dnopt.grid.network import Network, checked
 from dnopt.scenarios import Day
@@ -177,33 +176,18 @@ class Storage:
         require_number("typical_kva", typical_kva, positive=True)
         unit_kw = (power_kva.max() if isinstance(power_kva, np.ndarray) else 0) or typical_kva
         power, energy = power_kva / unit_kw, energy_kwh / unit_kw
-        each_snapshot, each_scenario = np.ones((1, shape[1])), np.ones((1, n_scenarios))
-        scenarios = sparse.eye_array(n_scenarios)
 
-        gained, q = cp.Variable(shape), cp.Variable(shape)
-        difference = sparse.eye_array(n_steps) - sparse.eye_array(n_steps, k=1)
-        p = along_rows(sparse.kron(scenarios, difference.T / step_h, format="csc"), gained)
-        at_end = gained[:, n_steps - 1 :: n_steps]
-        rating, sides = flat(power @ each_snapshot), self.converter_sides
-        constraints = [
-            within_polygon(p, q, rating, sides)
-            if sides
-            else cp.SOC(rating, cp.vstack([flat(p), flat(q)]), axis=0),
-            gained >= (self.soc_min - self.soc_start) * energy @ each_snapshot,
-            gained <= (self.soc_max - self.soc_start) * energy @ each_snapshot,
-        ]
-        if self.soc_end_tolerance:
-            room = self.soc_end_tolerance * energy @ each_scenario
-            constraints += [at_end <= room, at_end >= -room]
-            # Days repeat, so a mean deficit would be energy from nothing, and a surplus would vanish.
-            constraints += [] if day is None else [at_end @ day.probability == 0]
-        else:
-            constraints.append(at_end == 0)
+        cells = Cells((len(buses), n_scenarios, n_steps), step_h, "from zero")
+        gained, p, q, constraints = cells.held, cells.p, cp.Variable(shape), cells.constraints
+        cells.rate(power, q, self.converter_sides)
+        cells.hold((self.soc_min - self.soc_start) * energy, (self.soc_max - self.soc_start) * energy)
+        room = self.soc_end_tolerance * energy if self.soc_end_tolerance else None
+        cells.end_within(room, None if day is None else day.probability)
         if np.isfinite(self.cycles_per_day):
-            moved = along_rows(sparse.kron(scenarios, np.full((1, n_steps), step_h), format="csc"), cp.abs(p))
+            moved = cells.each_day(np.full((1, n_steps), step_h), cp.abs(p))
             cycles = self.cycles_per_day * n_steps * step_h / 24
-            constraints.append(moved / 2 <= cycles * energy @ each_scenario)
-        charge = self.soc_start * energy @ each_snapshot + gained
+            constraints.append(moved / 2 <= cycles * energy @ np.ones((1, n_scenarios)))
+        charge = self.soc_start * energy @ np.ones((1, shape[1])) + gained
         unit_mw = unit_kw / 1e3
 
         def start_from(p_mw: np.ndarray, q_mvar: np.ndarray) -> None:

@@ -2,14 +2,13 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
+from dnopt.assets.battery import Amount, Cells, Efficiency, Sizes
 from dnopt.errors import require, require_number
-from dnopt.formulations._branch_flow import along_rows, flat
 from dnopt.formulations._control import Control
 
 # A converter that just manages its cycle would leave the solver no interior.
@@ -57,7 +56,7 @@ class StorageUnits:
             require(getattr(self, name) <= 1, f"{name} is a share: write 0.85 for 85%.")
         require(self.max_units == int(self.max_units), "max_units must be a whole number.")
 
-    def costs(self, power_kva: Any, energy_kwh: Any, discount: np.ndarray) -> dict[str, Any]:
+    def costs(self, power_kva: Amount, energy_kwh: Amount, discount: np.ndarray) -> dict[str, Amount]:
         """Present values (eq. 28), with a `discount` for each year of the horizon."""
         replaced = np.arange(self.life_years, len(discount), self.life_years).astype(int)
         return {
@@ -68,41 +67,38 @@ class StorageUnits:
 
     def sizing(self, buses: Sequence[Hashable], is_peak: np.ndarray) -> UnitSizing:
         """Whole units whose converter can fill and empty its battery in the hours that it has."""
-        units = cp.Variable((2, len(buses)), integer=True)
+        units = cp.Variable((2, len(buses)), integer=True, name="units")
         power, energy = self.unit_kva * units[0], self.unit_kwh * units[1]
         constraints = [units >= 0, units <= self.max_units, energy <= self._most_hours(is_peak) * power]
         if np.isfinite(self.c_rate):
             constraints.append(power <= self.c_rate * energy)
         return UnitSizing(list(buses), units, power, energy, constraints)
 
-    def operation(
-        self, buses: Sequence[Hashable], units: np.ndarray, is_peak: np.ndarray, n_days: int
-    ) -> Control:
-        """Charge in full off peak and discharge in full at the peak, within the circle (eqs. 30-33)."""
-        shape, sign = (len(buses), n_days * len(is_peak)), np.tile(np.where(is_peak, -1.0, 1.0), n_days)
-        p, q = cp.Variable(shape), cp.Variable(shape)
-        size = cp.multiply(p, np.broadcast_to(sign, shape))
-        constraints = [
-            size >= 0,
-            cp.SOC(np.tile(_ROOM * units[0], shape[1]), cp.vstack([flat(p), flat(q)]), axis=0),
-        ]
-        for hours, share in self._halves(is_peak):
-            daily_sum = sparse.kron(sparse.eye_array(n_days), hours[None, :] * 1.0, format="csc")
-            constraints.append(along_rows(daily_sum, size) == np.outer(share * units[1], np.ones(n_days)))
-        return Control(list(buses), self.unit_kva / 1e3 * p, self.unit_kva / 1e3 * q, constraints)
+    def operation(self, buses: Sequence[Hashable], units: Sizes, is_peak: np.ndarray, n_days: int) -> Control:
+        """Charge in full off peak and discharge in full at the peak, within the circle (eqs. 30-33).
 
-    def stored_kwh(self, p_mw: Any, is_peak: np.ndarray) -> Any:
+        `units` is (2, bus), converters above batteries: numbers, or CVXPY as from `sizing`.
+        """
+        require(
+            getattr(units, "shape", None) == (2, len(buses)),
+            f"units must be an array or a CVXPY expression (2, {len(buses)}), such as sizing.units.",
+        )
+        efficiency = Efficiency(self.charge_efficiency, self.discharge_efficiency)
+        cells = Cells((len(buses), n_days, len(is_peak)), 1, None, efficiency, ~np.tile(is_peak, n_days))
+        q = cp.Variable(cells.p.shape)
+        cells.rate(_ROOM * units[:1].T, q)
+        full = self.depth_of_discharge * self.unit_kwh / self.unit_kva * units[1:].T
+        cells.gain(full, ~is_peak)
+        cells.gain(-full, is_peak)
+        return Control(list(buses), self.unit_kva / 1e3 * cells.p, self.unit_kva / 1e3 * q, cells.constraints)
+
+    def stored_kwh(self, p_mw: Sizes, is_peak: np.ndarray) -> Sizes:
         """What is held at the end of each hour beyond the part that is never discharged, (bus, hour)."""
         n = len(is_peak)
         since_empty = (np.arange(n) - np.argmax(np.roll(is_peak, 1) & ~is_peak)) % n
-        kept = np.where(is_peak, 1 / self.discharge_efficiency, self.charge_efficiency)
+        kept = Efficiency(self.charge_efficiency, self.discharge_efficiency).kept(~is_peak)
         one_day = 1e3 * kept[:, None] * (since_empty[:, None] <= since_empty)
         return p_mw @ sparse.kron(sparse.eye_array(p_mw.shape[1] // n), one_day, format="csc")
-
-    def gained_kwh(self, p_mw: np.ndarray) -> np.ndarray:
-        """What the cells gain from this power at the grid, summed over its last axis of hours."""
-        kept = np.where(p_mw > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
-        return 1e3 * (kept * p_mw).sum(axis=-1)
 
     def slopes(self, prices: np.ndarray, ratio: np.ndarray, is_peak: np.ndarray) -> np.ndarray:
         """What a converter and a battery add to a cost, (2, bus), at prices of MW and Mvar (2, bus, hour).

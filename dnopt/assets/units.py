@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
+from dnopt.assets.battery import Amount, Cells, Efficiency, Sizes
 from dnopt.errors import require, require_ids, require_number
 from dnopt.formulations._control import Control
 from dnopt.scenarios.conditions import Conditions
@@ -20,8 +20,8 @@ _SIMULTANEOUS = 1e-5
 class UnitControl(Control):
     """With the cost and the emissions of each snapshot, for each hour."""
 
-    cost_per_h: Any = 0.0
-    tonnes_per_h: Any = 0.0
+    cost_per_h: Amount = 0.0
+    tonnes_per_h: Amount = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,7 +51,7 @@ class Asset(ABC):
     def _unit_mva(self) -> float: ...
 
     @abstractmethod
-    def operation(self, buses: Sequence[Hashable], units: Any, conditions: Conditions) -> UnitControl:
+    def operation(self, buses: Sequence[Hashable], units: Sizes, conditions: Conditions) -> UnitControl:
         """So many `units` at each of `buses`, as numbers or a CVXPY vector, through the `conditions`."""
 
 
@@ -74,7 +74,7 @@ class Generator(Asset):
     def _unit_mva(self) -> float:
         return self.unit_mw / self.power_factor
 
-    def operation(self, buses: Sequence[Hashable], units: Any, conditions: Conditions) -> UnitControl:
+    def operation(self, buses: Sequence[Hashable], units: Sizes, conditions: Conditions) -> UnitControl:
         running, limits = _up_to(units, conditions)
         available = np.ones(len(conditions)) if self.profile is None else conditions[self.profile]
         output = running @ sparse.diags_array(self.unit_mw * available)
@@ -97,7 +97,7 @@ class Capacitor(Asset):
     def _unit_mva(self) -> float:
         return self.unit_mvar
 
-    def operation(self, buses: Sequence[Hashable], units: Any, conditions: Conditions) -> UnitControl:
+    def operation(self, buses: Sequence[Hashable], units: Sizes, conditions: Conditions) -> UnitControl:
         running, limits = _up_to(units, conditions)
         return UnitControl(buses, 0.0, -self.unit_mvar * running, limits)
 
@@ -113,14 +113,14 @@ class Transformer(Asset):
     def _unit_mva(self) -> float:
         return 0.0
 
-    def operation(self, buses: Sequence[Hashable], units: Any, conditions: Conditions) -> UnitControl:
+    def operation(self, buses: Sequence[Hashable], units: Sizes, conditions: Conditions) -> UnitControl:
         return UnitControl([])
 
 
 @dataclass(frozen=True, eq=False)
 class BatteryControl(UnitControl):
-    charging: Any = None
-    discharging: Any = None
+    charging: cp.Expression = None
+    discharging: cp.Expression = None
 
     def modes(self) -> np.ndarray | None:
         """After a solve: where it mostly charges, if it ever charges and discharges at once."""
@@ -144,45 +144,29 @@ class Battery(Asset):
     def _unit_mva(self) -> float:
         return self.unit_mw
 
-    def gained_kwh(self, p_mw: np.ndarray, conditions: Conditions) -> np.ndarray:
-        """What the cells gain, (bus, day), from this power at the grid if it flows one way at a time."""
-        kept_mw = np.where(p_mw > 0, self.efficiency, 1 / self.efficiency) * p_mw
-        return 1e3 * conditions.step_h * kept_mw.reshape(len(p_mw), -1, conditions.n_steps).sum(axis=2)
-
     def operation(
-        self, buses: Sequence[Hashable], units: Any, conditions: Conditions, charges: Any = None
+        self, buses: Sequence[Hashable], units: Sizes, conditions: Conditions, charges: Sizes | None = None
     ) -> BatteryControl:
         """`charges` (bus, snapshot), numbers or booleans to decide, rules out doing both at once."""
         require(conditions.n_steps > 1, "a battery needs whole days: use Conditions.of_days.")
-        each = units[:, None] @ np.ones((1, len(conditions)))
-        charging, discharging, held = (cp.Variable(each.shape) for _ in range(3))
-        constraints = [charging >= 0, discharging >= 0, charging + discharging <= each]
-        if isinstance(charges, cp.Expression):
-            constraints += [
-                charging <= self.max_units * charges,
-                discharging <= self.max_units * (1 - charges),
-            ]
-        elif charges is not None:
-            charging, discharging = (
-                cp.multiply(charges * 1.0, charging),
-                cp.multiply(1.0 - charges, discharging),
-            )
-        since_before = np.eye(conditions.n_steps) - np.roll(np.eye(conditions.n_steps), 1, axis=1)
-        gained = held @ sparse.kron(
-            sparse.eye_array(len(conditions.days)), sparse.csc_array(since_before), format="csc"
+        # Power and energy both count units, so a step is as long as the share of one that it can fill.
+        cells = Cells(
+            (units.size, len(conditions.days), conditions.n_steps),
+            conditions.step_h * self.unit_mw / self.unit_mwh,
+            "cyclic",
+            Efficiency(self.efficiency, self.efficiency),
+            None if isinstance(charges, cp.Expression) else charges,
         )
-        share = conditions.step_h * self.unit_mw / self.unit_mwh
-        constraints += [
-            gained == share * (self.efficiency * charging - discharging / self.efficiency),
-            held >= self.soc_min * each,
-            held <= each,
-        ]
+        cells.rate(units[:, None])
+        cells.hold(self.soc_min * units[:, None], units[:, None])
+        charging, discharging, limits = cells.charging, cells.discharging, cells.constraints
+        if isinstance(charges, cp.Expression):
+            limits += [charging <= self.max_units * charges, discharging <= self.max_units * (1 - charges)]
         cost = self.cost_per_mwh * self.unit_mw * cp.sum(discharging, axis=0)
-        p_mw = self.unit_mw * (charging - discharging)
-        return BatteryControl(buses, p_mw, 0.0, constraints, cost, 0.0, charging, discharging)
+        return BatteryControl(buses, self.unit_mw * cells.p, 0.0, limits, cost, 0.0, charging, discharging)
 
 
-def _up_to(units: Any, conditions: Conditions) -> tuple[cp.Variable, list[cp.Constraint]]:
+def _up_to(units: Sizes, conditions: Conditions) -> tuple[cp.Variable, list[cp.Constraint]]:
     each = units[:, None] @ np.ones((1, len(conditions)))
     running = cp.Variable(each.shape)
     return running, [running >= 0, running <= each]

@@ -4,11 +4,11 @@ import hashlib
 import time
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dnopt.assets.battery import Efficiency
 from dnopt.errors import listing
 from dnopt.planning.accounts import plain, provenance_of
 from dnopt.planning.expected_gain.choice import BaseCase, Choice, Valued
@@ -38,10 +38,9 @@ def gain_plan(
     stored_kwh = storage.stored_kwh(schedule.storage_mva.real, setting.outlook.is_peak)[built]
     energy_kwh = storage.unit_kwh * units[1, built, None]
     soc = 1 - storage.depth_of_discharge + stored_kwh / np.where(energy_kwh, energy_kwh, np.nan)
+    gained_kwh = Efficiency(storage.charge_efficiency, storage.discharge_efficiency).gained_kwh(power.real, 1)
     # A converter alone has no capacity to measure its balance by.
-    check = with_balance_of(
-        worst_of(one.check for one in ac), storage.gained_kwh(power.real), energy_kwh.clip(storage.unit_kwh)
-    )
+    check = with_balance_of(worst_of(one.check for one in ac), gained_kwh, energy_kwh.clip(storage.unit_kwh))
     left_undone = list(_left_undone(setting, choice, n_asked))
     if left_undone and status != "interrupted":
         status = "time_limit"
@@ -185,7 +184,7 @@ def _days_table(base: BaseCase, choice: Choice) -> pd.DataFrame:
     return pd.DataFrame({"date": dates, "segment": days.segment, "loss_gain": linear, "ac_loss_gain": ac})
 
 
-def _inputs(base: BaseCase) -> dict[str, Any]:
+def _inputs(base: BaseCase) -> dict[str, object]:
     setting, days = base.setting, base.setting.days
     digest = hashlib.sha256()
     for values in (days.load_mva, days.generation_mw, days.firm_mva, days.segment):

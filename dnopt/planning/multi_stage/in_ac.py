@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dnopt.assets.battery import Efficiency
 from dnopt.assets.units import Battery, Transformer
 from dnopt.formulations._grid import Claim
 from dnopt.grid.power_flow import PowerFlow, supplied_mw
@@ -37,6 +38,7 @@ class Excess(NamedTuple):
 
 def in_ac(blocks: Sequence[Block], best: Incumbent) -> Checked:
     offer, flows, model_vm_pu, checks = blocks[0].offer, [], [], []
+    conditions = blocks[0].conditions
     for stage, ours in enumerate(_by_stage(blocks, best)):
         s = np.hstack([one.s_mva for one in ours])
         tree, s_pu = per_unit(offer.network(best.design, stage), s.real, s.imag)
@@ -47,7 +49,10 @@ def in_ac(blocks: Sequence[Block], best: Incumbent) -> Checked:
         for name, asset in offer.assets.items():
             if isinstance(asset, Battery) and (units := best.design.units[stage, offer.slots[name]]).any():
                 p_mw = np.hstack([one.by_asset[name].real for one in ours])
-                gained_kwh = asset.gained_kwh(p_mw, blocks[0].conditions)
+                by_day = p_mw.reshape(len(p_mw), -1, conditions.n_steps)
+                gained_kwh = Efficiency(asset.efficiency, asset.efficiency).gained_kwh(
+                    by_day, conditions.step_h
+                )
                 checks.append(with_balance_of(check, gained_kwh, 1e3 * asset.unit_mwh * units))
     return Checked(blocks, best, flows, np.array(model_vm_pu), worst_of(checks))
 
