@@ -5,6 +5,7 @@ import pandas as pd
 
 import dnopt
 from dnopt.io.cases import load_profiles
+from dnopt.planning.multi_stage.stages import years_of
 
 #: The present cost of energy and emissions in case A, to which the price is calibrated.
 CASE_A_ENERGY = 424_715e3
@@ -38,7 +39,7 @@ def year() -> pd.DataFrame:
     mwh = (
         8760
         * dnopt.load_case("zhang118").buses.p_mw.sum()
-        * stages._years
+        * years_of(stages)
         * (1 + np.array(stages.load_growth))
     )
     emissions = load.mean() * stages.import_tonnes_per_mwh * mwh @ stages.price_per_tonne

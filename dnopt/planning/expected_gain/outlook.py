@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.errors import InputError, require, require_ids
+from dnopt.errors import require, require_ids
 from dnopt.scenarios._checks import checked_array, checked_count, checked_number
 from dnopt.scenarios.measured_days import HOURS
 
@@ -60,13 +60,3 @@ class Outlook:
     def growth(self) -> np.ndarray:
         """The factors on load and on generation, (year, 2)."""
         return (1 + np.array([self.load_growth, self.generation_growth])) ** np.arange(self.years)[:, None]
-
-    def _price_per_mwh(self, n_segments: int) -> np.ndarray:
-        """(segment × hour,)."""
-        prices = (self.peak_price_per_mwh, self.off_peak_price_per_mwh)
-        try:
-            peak, off_peak = (np.broadcast_to(one, (n_segments, HOURS)) for one in prices)
-        except ValueError:
-            shapes = f"({HOURS},) or ({n_segments}, {HOURS})"
-            raise InputError(f"a price must be a number, or have the shape {shapes}.") from None
-        return np.where(self.is_peak, peak, off_peak).ravel().astype(float)

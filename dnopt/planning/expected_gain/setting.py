@@ -1,27 +1,33 @@
 """What all plans of a study share: the network, the days, the units, and the means of the days."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from dnopt.assets.battery import Amount, Sizes
 from dnopt.assets.storage_units import StorageUnits
+from dnopt.errors import InputError, require
 from dnopt.grid.linear_flow import LinearFlow
-from dnopt.grid.network import Network
+from dnopt.grid.network import Network, checked, sealed
 from dnopt.grid.tree import Tree, per_unit
 from dnopt.planning.expected_gain.outlook import Outlook
+from dnopt.planning.investment import checked_candidates
 from dnopt.scenarios.measured_days import HOURS, MeasuredDays
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
+    """`price_per_mwh` is (segment × hour,)."""
+
     net: Network
     days: MeasuredDays
     candidates: list[Hashable]
     storage: StorageUnits
     outlook: Outlook
+    price_per_mwh: np.ndarray
     _expected: dict[bytes, LinearFlow] = field(default_factory=dict)
 
     @cached_property
@@ -41,7 +47,7 @@ class Setting:
     @cached_property
     def worth(self) -> np.ndarray:
         """Of an MW in each measured hour, in one year."""
-        return self.hours * self.outlook._price_per_mwh(self.days.n_segments)[self.days._slots]
+        return self.hours * self.price_per_mwh[self.days._slots]
 
     def linear(self, s_mva: np.ndarray) -> LinearFlow:
         return LinearFlow(self.tree, s_mva / self.tree.base_mva)
@@ -68,9 +74,35 @@ class Setting:
         s[self.rows] = storage_mva
         return s
 
-    def costs(self, units: Any) -> dict[str, Any]:
-        """Of converters above batteries, (2, candidate); takes arrays and CVXPY expressions."""
+    def costs(self, units: Sizes) -> dict[str, Amount]:
+        """Of converters above batteries, (2, candidate)."""
         storage, counts = self.storage, units @ np.ones(len(self.candidates))
         return storage.costs(
             storage.unit_kva * counts[0], storage.unit_kwh * counts[1], self.outlook.discount
         )
+
+
+def checked_setting(
+    net: Network,
+    days: MeasuredDays,
+    candidates: Sequence[Hashable] | None,
+    storage: StorageUnits,
+    outlook: Outlook,
+) -> Setting:
+    net = sealed(checked(net))
+    for name, given, kind in (
+        ("days", days, MeasuredDays),
+        ("storage", storage, StorageUnits),
+        ("outlook", outlook, Outlook),
+    ):
+        require(isinstance(given, kind), f"{name} must be a dnopt.{kind.__name__}.")
+    require(days.buses.equals(net.buses.index), "the days were made for other buses than the network's.")
+    prices, shape = (outlook.peak_price_per_mwh, outlook.off_peak_price_per_mwh), (days.n_segments, HOURS)
+    try:
+        peak, off_peak = (np.broadcast_to(one, shape) for one in prices)
+    except ValueError:
+        raise InputError(f"a price must be a number, or have the shape ({HOURS},) or {shape}.") from None
+    if candidates is None and not net.buses.get("storage_candidate", pd.Series()).eq(True).any():
+        candidates = list(net.buses.index)
+    price_per_mwh = np.where(outlook.is_peak, peak, off_peak).ravel().astype(float)
+    return Setting(net, days, checked_candidates(net, candidates), storage, outlook, price_per_mwh)

@@ -2,27 +2,27 @@
 
 import time
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from types import MappingProxyType
-from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 from tqdm import tqdm
 
 from dnopt.assets.storage_units import StorageUnits, UnitSizing
 from dnopt.errors import InputError, listing, require, require_number
-from dnopt.grid.network import Network, checked, sealed
+from dnopt.grid.network import Network
 from dnopt.planning.expected_gain.accounts import FOUND_AFTERWARDS, gain_plan
 from dnopt.planning.expected_gain.choice import BaseCase, Choice, Searched
 from dnopt.planning.expected_gain.gains import MONEY, REGULARISERS
-from dnopt.planning.expected_gain.operation import BestSchedule, Gain
+from dnopt.planning.expected_gain.operation import BestSchedule, Gain, Operation, weighted
 from dnopt.planning.expected_gain.outlook import Outlook
-from dnopt.planning.expected_gain.setting import Setting
+from dnopt.planning.expected_gain.setting import checked_setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
-from dnopt.planning.investment import checked_candidates, smallest
+from dnopt.planning.investment import smallest
+from dnopt.planning.named import FROM_PROBLEM, named, whole_values
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
@@ -61,14 +61,7 @@ class ExpectedGain:
         upgrades: Mapping[str, Upgrade] = MappingProxyType({}),
         constraints: Callable[[UnitSizing], Sequence[cp.Constraint]] = lambda sizing: (),
     ) -> None:
-        net = sealed(checked(net))
-        for name, given, kind in (
-            ("days", days, MeasuredDays),
-            ("storage", storage, StorageUnits),
-            ("outlook", outlook, Outlook),
-        ):
-            require(isinstance(given, kind), f"{name} must be a dnopt.{kind.__name__}.")
-        require(days.buses.equals(net.buses.index), "the days were made for other buses than the network's.")
+        self._setting = checked_setting(net, days, candidates, storage, outlook)
         for name, builders in (("gains", gains), ("regularisers", regularisers)):
             require(
                 isinstance(builders, Mapping)
@@ -79,20 +72,31 @@ class ExpectedGain:
         if twice := sorted({repr(name) for name in names if names.count(name) > 1}):
             raise InputError(f"another gain has the {listing('name', twice)} already.")
         require(callable(constraints), "constraints must be a function: constraints=lambda sizing: [...].")
-        outlook._price_per_mwh(days.n_segments)
-        if candidates is None and not net.buses.get("storage_candidate", pd.Series()).eq(True).any():
-            candidates = list(net.buses.index)
-        self._setting = Setting(net, days, checked_candidates(net, candidates), storage, outlook)
         self._gains, self._constraints = {**gains, **regularisers}, constraints
         self._weights = dict.fromkeys(gains, 1.0) | dict.fromkeys(regularisers, 0.0)
-        self._base = BaseCase(self._setting, list(gains), checked_upgrades(upgrades, net))
+        self._base = BaseCase(self._setting, list(gains), checked_upgrades(upgrades, self._setting.net))
+
+    def problem(self, weights: Mapping[str, float] = MappingProxyType({})) -> cp.Problem:
+        """Eq. 29 whole, in money: a mixed-integer cone programme whose maximum is a plan's `objective`.
+
+        Its `var_dict` has `units` (2, candidate), `power_kva` and `energy_kwh` (candidate,), and `p_mw`,
+        `q_mvar` and `stored_kwh` (candidate, segment × hour). `plan(units=problem)` checks the units found.
+        """
+        chosen, *others = self._combinations(weights)
+        require(not others, "a problem has one number for each weight, not a list.")
+        sizing, cost, constraints = self._sizing()
+        operation = Operation(self._setting, sizing.units)
+        _, gain = weighted(operation, self._gains, chosen)
+        names = ("power_kva", "energy_kwh", "p_mw", "q_mvar", "stored_kwh")
+        constraints += [*operation.constraints, *named({name: getattr(operation, name) for name in names})]
+        return cp.Problem(cp.Maximize(gain - cost), constraints)
 
     @cached
     def plan(
         self,
         weights: Mapping[str, float | Sequence[float]] = MappingProxyType({}),
         *,
-        units: Mapping[Hashable, tuple[float, float]] | None = None,
+        units: Mapping[Hashable, tuple[float, float]] | cp.Problem | None = None,
         gap: float = 0.005,
         time_limit_s: float | None = None,
         workers: WorkersLike = None,
@@ -103,20 +107,22 @@ class ExpectedGain:
 
         `weights` names gains, whose weight is otherwise 1, and regularisers, otherwise 0. Where it gives
         lists, every combination is planned, and the plan with the highest net gain is returned. `units` fixes
-        the (kVA, kWh) at each bus; otherwise storage that leaves a limit worse is passed over. A `gap` of 0
-        proves the optimum. `time_limit_s` is for the whole call, which may then check only some years in AC.
-        `workers`, as in `dnopt.sweep`, share out the combinations.
+        the (kVA, kWh) at each bus, or takes them from a solved `problem`; otherwise storage that leaves a
+        limit worse is passed over. A `gap` of 0 proves the optimum. `time_limit_s` is for the whole call,
+        which may then check only some years in AC. `workers`, as in `dnopt.sweep`, share out the
+        combinations.
         """
         started, solver = time.time(), with_duals(solver)
         require_number("gap", gap)
-        grid, start = self._combinations(weights), smallest(self._investment(units))
+        counts = None if units is None else self._counts(units)
+        grid, start = self._combinations(weights), smallest(self._investment(counts))
         crew = Workers.of(workers, worth_it=len(grid) >= _WORTH_WORKERS)
         effort = Effort.of(max(gap, _LEAST_GAP), time_limit_s, Workers(), progress and crew.count == 1)
         deadline = effort.deadline
         effort = effort._replace(deadline=self._base.search_deadline(deadline, len(grid)))
         labels = [f"Weights {at + 1} of {len(grid)}" if len(grid) > 1 else "Units" for at in range(len(grid))]
         jobs = [
-            partial(self._search, one, units and dict(units), start, effort, solver, label)
+            partial(self._search, one, counts, start, effort, solver, label)
             for one, label in zip(grid, labels, strict=True)
         ]
         trials: list[Searched] = []
@@ -140,6 +146,8 @@ class ExpectedGain:
         plan = gain_plan(
             self._base, Choice(self._base, trials, deadline), status, len(grid), forced_by, started
         )
+        if isinstance(units, cp.Problem):
+            plan = replace(plan, notes=(FROM_PROBLEM, *plan.notes))
         anyway = "" if plan.baseline_check.within_limits else "Limits are broken without storage too."
         warn_of(plan, remedy=anyway)
         return plan
@@ -147,7 +155,7 @@ class ExpectedGain:
     def _search(
         self,
         weights: dict[str, float],
-        units: Mapping[Hashable, tuple[float, float]] | None,
+        counts: np.ndarray | None,
         start: Point,
         effort: Effort,
         solver: str | None,
@@ -160,11 +168,11 @@ class ExpectedGain:
             tried.append(Trial(point, [operation(point)], True))
             return tried[-1].outcomes[0]
 
-        search = benders(self._investment(units), [remembered], start, effort, label, lower=-np.inf)
+        search = benders(self._investment(counts), [remembered], start, effort, label, lower=-np.inf)
         ranked = sorted((one for one in tried if one.total <= tried[0].total), key=lambda one: one.total)
         return Searched(weights, search, ranked[1:])
 
-    def _combinations(self, weights: Mapping[str, Any]) -> list[dict[str, float]]:
+    def _combinations(self, weights: Mapping[str, float | Sequence[float]]) -> list[dict[str, float]]:
         require(isinstance(weights, Mapping), 'weights must map names to numbers: weights={"peak": 1000}.')
         if unknown := [repr(name) for name in weights if name not in self._weights]:
             raise InputError(
@@ -177,18 +185,27 @@ class ExpectedGain:
                 require_number(f"the weight of {name!r}", value)
         return [dict(zip(choices, map(float, one), strict=True)) for one in product(*choices.values())]
 
-    def _investment(self, units: Mapping[Hashable, tuple[float, float]] | None) -> Investment:
+    def _sizing(self) -> tuple[UnitSizing, cp.Expression, list[cp.Constraint]]:
+        """With its cost, and all constraints on it."""
         setting = self._setting
         sizing = setting.storage.sizing(setting.candidates, setting.outlook.is_peak)
-        constraints = [*sizing.constraints, *listed(self._constraints(sizing))]
-        if units is not None:
-            constraints.append(sizing.units == self._counts(units))
-        counts = cp.vec(sizing.units, order="C")
         cost = sum(setting.costs(sizing.units).values())
+        return sizing, cost, [*sizing.constraints, *listed(self._constraints(sizing))]
+
+    def _investment(self, fixed: np.ndarray | None) -> Investment:
+        sizing, cost, constraints = self._sizing()
+        constraints += [] if fixed is None else [sizing.units == fixed]
+        counts = cp.vec(sizing.units, order="C")
         return Investment(counts, counts, cost, constraints, lambda point, built: built, whole=True)
 
-    def _counts(self, units: Mapping[Hashable, tuple[float, float]]) -> np.ndarray:
+    def _counts(self, units: Mapping[Hashable, tuple[float, float]] | cp.Problem) -> np.ndarray:
         candidates, storage = self._setting.candidates, self._setting.storage
+        if isinstance(units, cp.Problem):
+            solved = whole_values(units, "units", (2, len(candidates))).T * [
+                storage.unit_kva,
+                storage.unit_kwh,
+            ]
+            units = dict(zip(candidates, solved, strict=True))
         require(isinstance(units, Mapping), "units must map buses to (kVA, kWh): units={29: (100, 200)}.")
         counts = np.zeros((2, len(candidates)))
         for bus, sizes in units.items():

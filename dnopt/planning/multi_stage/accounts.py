@@ -2,9 +2,8 @@
 
 import hashlib
 import time
-from collections.abc import Callable, Sequence
-from dataclasses import fields, replace
-from typing import Any
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from dnopt.planning.multi_stage.decisions import Design, Offer
 from dnopt.planning.multi_stage.in_ac import Checked, beyond_exchange_limits
 from dnopt.planning.multi_stage.operation import Block, Operated
 from dnopt.planning.multi_stage.rounds import Rounds
-from dnopt.planning.multi_stage.stages import RUNNING
+from dnopt.planning.multi_stage.stages import RUNNING, years_of
 from dnopt.results.check import plain_id
 from dnopt.results.plan import STORAGE_COLUMNS
 from dnopt.results.stage_plan import LINE_COLUMNS, UNIT_COLUMNS, StagePlan, present_cost
@@ -124,7 +123,7 @@ def _dearer_than_nothing(rounds: Rounds, cost: float, base_cost: float) -> list[
 def _costs(checked: Checked) -> pd.DataFrame:
     offer, design = checked.blocks[0].offer, checked.best.design
     running = {
-        term: offer.stages._years * [sum(one.costs[term] for one in ours) for ours in checked.by_stage()]
+        term: years_of(offer.stages) * [sum(one.costs[term] for one in ours) for ours in checked.by_stage()]
         for term in RUNNING
     }
     stage = np.arange(1, len(offer.stages) + 1)
@@ -188,24 +187,26 @@ def _line_table(offer: Offer, design: Design) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=LINE_COLUMNS)
 
 
-def _inputs(blocks: Sequence[Block]) -> dict[str, Any]:
+def _inputs(blocks: Sequence[Block]) -> dict[str, object]:
     offer, physics, digest = blocks[0].offer, blocks[0].physics, hashlib.sha256()
     for block in blocks:
         for values in (block.conditions.hours, *block.conditions.profiles.values()):
             digest.update(values.tobytes())
 
-    def settings(given: Any) -> Any:
-        if hasattr(given, "__dataclass_fields__"):
+    def settings(given: object) -> object:
+        if is_dataclass(given):
             return {"kind": type(given).__name__} | {
                 one.name: settings(getattr(given, one.name)) for one in fields(given)
             }
         if hasattr(given, "items"):
             return {str(key): settings(value) for key, value in given.items()}
-        return [settings(one) for one in given] if np.ndim(given) else given and plain_id(given)
+        if isinstance(given, Iterable) and np.ndim(np.asarray(given)):
+            return [settings(one) for one in given]
+        return given and plain_id(given)
 
     candidates = list(dict.fromkeys(bus for buses in offer.buses.values() for bus in buses))
     return provenance_of(offer.net, candidates, conditions_sha256=digest.hexdigest()) | {
         "formulation": "linear_ac" if physics.reactive else "dc",
         "segments": physics.segments,
-        **settings({"assets": offer.assets, "lines": offer.lines, "stages": offer.stages}),
+        **{name: settings(getattr(offer, name)) for name in ("assets", "lines", "stages")},
     }

@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from dnopt.assets.battery import Amount, Sizes
 from dnopt.assets.line_choices import LineChoices, LineDecision
 from dnopt.assets.units import Asset, Capacitor, Transformer
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.mesh import Mesh, switched
 from dnopt.grid.network import Network
-from dnopt.planning.multi_stage.stages import Stages
+from dnopt.planning.multi_stage.stages import Stages, discount_of, years_of
 from dnopt.solving.solve import listed
 
 
@@ -46,6 +47,7 @@ class Decision(NamedTuple):
     lines: list[LineDecision]
     closed: cp.Expression
     built: cp.Expression
+    spent: cp.Expression
     cost: cp.Expression
     constraints: list[cp.Constraint]
 
@@ -104,11 +106,11 @@ class Offer:
     def network(self, design: Design, stage: int) -> Network:
         return switched(self.net, design.closed[stage], design.built[stage] & self.was_closed)
 
-    def costs(self, units: Any, built: Any) -> dict[str, Any]:
-        """Of each stage: what is `spent`, and the present values; takes arrays and CVXPY expressions."""
+    def costs(self, units: Sizes, built: Sizes) -> dict[str, Amount]:
+        """Of each stage: what is `spent`, and the present values."""
         stages, each_line = self.stages, np.ones(len(self.line_cost))
         new = np.eye(len(stages)) - np.eye(len(stages), k=-1)
-        costs: dict[str, Any] = dict.fromkeys(("spent", "investment", "maintenance"), 0)
+        costs: dict[str, Amount] = dict.fromkeys(("spent", "investment", "maintenance"), 0)
         for standing, cost, life, upkeep in (
             (units, *map(self.of_slots, ("cost", "life_years", "maintenance_share"))),
             (
@@ -119,15 +121,17 @@ class Offer:
             ),
         ):
             if len(cost):
-                renewed = stages._for_ever(life)[0] / stages._discount[0]
+                renewed = 1 / (1 - (1 + stages.interest_rate) ** -life)  # for ever (eqs. 2 and 7)
                 costs["spent"] += new @ standing @ cost
-                costs["investment"] += np.diag(stages._discount) @ new @ standing @ (cost * renewed)
-                costs["maintenance"] += np.diag(stages._years) @ standing @ (cost * upkeep)
+                costs["investment"] += np.diag(discount_of(stages)) @ new @ standing @ (cost * renewed)
+                costs["maintenance"] += np.diag(years_of(stages)) @ standing @ (cost * upkeep)
         return costs
 
-    def weighted_cost(self, units: Any, built: Any) -> Any:
+    def weighted_cost(self, units: Sizes, built: Sizes) -> Amount:
         costs, each = self.costs(units, built), np.ones(len(self.stages))
-        return sum(self.stages._weight(term) * each @ costs[term] for term in ("investment", "maintenance"))
+        return sum(
+            self.stages.weights.get(term, 1.0) * each @ costs[term] for term in ("investment", "maintenance")
+        )
 
     def decision(self, *, whole: bool = True, switching: bool = True) -> Decision:
         """Without `switching`, the lines stay open or closed as they are."""
@@ -152,12 +156,13 @@ class Offer:
                 constraints.append(built[1:, rows] >= built[:-1, rows])
         spent = self.costs(units, built)["spent"]
         if stages.budget is not None:
-            scale = stages._each("budget").max() or 1.0
-            constraints.append(spent / scale <= stages._each("budget") / scale)
+            budget = np.broadcast_to(stages.budget, len(stages))
+            scale = budget.max() or 1.0
+            constraints.append(spent / scale <= budget / scale)
         none = cp.Constant(np.zeros((len(stages), 1)))
         by_name = {name: units[:, slots] if self.buses[name] else none for name, slots in self.slots.items()}
         constraints += listed(self.constraints(StageDecision(self.buses, by_name, closed, built, spent)))
-        return Decision(units, lines, closed, built, self.weighted_cost(units, built), constraints)
+        return Decision(units, lines, closed, built, spent, self.weighted_cost(units, built), constraints)
 
 
 def _candidates(net: Network, name: str, asset: Asset) -> list[Hashable]:

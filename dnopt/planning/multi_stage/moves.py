@@ -12,6 +12,7 @@ from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import Tree
 from dnopt.planning.multi_stage.decisions import Design
 from dnopt.planning.multi_stage.operation import Block, Operated, Priced
+from dnopt.planning.multi_stage.stages import years_of
 from dnopt.planning.switching.search import SwitchSearch, excess_mva
 from dnopt.solving.solve import solve, solve_for_bounds
 
@@ -137,7 +138,7 @@ class Moves:
     def _curvature(self, units: cp.Expression, centre: np.ndarray, like: Design) -> cp.Expression:
         """What moving the units beyond each line away from `centre` adds to the cost of its losses."""
         offer, total = self._offer, cp.Constant(0.0)
-        for stage, years in enumerate(offer.stages._years):
+        for stage, years in enumerate(years_of(offer.stages)):
             tree = Tree(offer.network(like, stage), 1.0)
             worth = years * sum(
                 one.conditions.hours.sum() * one.price for one in self._blocks if one.stage == stage

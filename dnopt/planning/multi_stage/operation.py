@@ -3,18 +3,19 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
+from dnopt.assets.battery import Sizes
 from dnopt.assets.units import Battery, BatteryControl, Generator, Transformer, UnitControl
 from dnopt.formulations._control import Circuits, Control, Withdrawals, selection
 from dnopt.formulations._grid import Claim
 from dnopt.formulations._linear_ac import LinearAc
 from dnopt.grid.network import Network
 from dnopt.planning.multi_stage.decisions import Design, Offer
-from dnopt.planning.multi_stage.stages import RUNNING
+from dnopt.planning.multi_stage.stages import RUNNING, years_of
 from dnopt.scenarios.conditions import Conditions
 from dnopt.solving.solve import solve
 
@@ -74,6 +75,10 @@ class Block:
         return self.load_mva + self.existing_mva
 
     @property
+    def years(self) -> float:
+        return years_of(self.offer.stages)[self.stage]
+
+    @property
     def price(self) -> float:
         """Of an MWh, roughly."""
         return float(self.conditions["price_per_mwh"].mean()) or self.offer.stages.unserved_per_mwh / 100
@@ -82,16 +87,14 @@ class Block:
     def money(self) -> float:
         """The worth of the whole load in one snapshot, which brings a solver's coefficients near one."""
         load_mw = np.abs(self.load_mva).sum(axis=0).mean() or 1.0
-        return self.offer.stages._years[self.stage] * self.conditions.hours.mean() * self.price * load_mw
+        return self.years * self.conditions.hours.mean() * self.price * load_mw
 
     def operated(self, design: Design) -> Operated:
-        units, charges = design.units[self.stage], dict[str, Any]()
+        units, charges = design.units[self.stage], dict[str, Sizes]()
         while True:
             model = BlockModel(self, units, self.circuits(design), units > 0, charges=charges)
             waste = model.grid.loss_mw + sum(cp.sum(one.p_mw, axis=0) for one in model.batteries.values())
-            tie_break = (
-                _TIE_BREAK * self.price * self.offer.stages._years[self.stage] * self.conditions.hours @ waste
-            )
+            tie_break = _TIE_BREAK * self.price * self.years * self.conditions.hours @ waste
             solve(
                 cp.Problem(cp.Minimize((model.cost + tie_break) / self.money), model.constraints),
                 accuracy="fine, or coarse",
@@ -134,25 +137,23 @@ class _NoNetwork:
 class BlockModel:
     """`cost` is the weighted present value. Slots outside `present` are left out.
 
-    Without `circuits` there is no network. That and `guarded=False` give lower bounds.
+    Without `circuits` there is no `grid`. That and `guarded=False` give lower bounds.
     """
-
-    grid: Any
 
     def __init__(
         self,
         block: Block,
-        units: Any,
+        units: Sizes,
         circuits: Circuits | None,
         present: np.ndarray | None = None,
         *,
-        charges: Mapping[str, Any] | None = None,
+        charges: Mapping[str, Sizes] | None = None,
         guarded: bool = True,
     ) -> None:
         offer, conditions, physics, s = block.offer, block.conditions, block.physics, block.s_mva
         self._block, stages, sources = block, offer.stages, list(offer.net.sources)
         self._controls: dict[str, UnitControl] = {}
-        more_import: Any = np.zeros(len(sources))
+        more_import: Sizes = np.zeros(len(sources))
         for name, asset in offer.assets.items():
             kept = np.ones(offer.n_slots, dtype=bool) if present is None else present
             if not (buses := list(compress(offer.buses[name], kept[offer.slots[name]]))):
@@ -175,8 +176,9 @@ class BlockModel:
             parts = [part.sum(axis=0, keepdims=True) for part in parts]
         self._shed, self._spilled = (_given_up(offer.net, part) for part in parts)
         controls = [*self._controls.values(), self._shed, self._spilled]
+        network: LinearAc | _NoNetwork
         if circuits is None:
-            self.grid = _NoNetwork(offer.net, s, controls)
+            network = _NoNetwork(offer.net, s, controls)
         else:
             lines = Circuits(
                 [],
@@ -186,10 +188,10 @@ class BlockModel:
                 largest_mva=physics.largest_mva,
             )
             withdrawals = Withdrawals(physics.net, s.real, s.imag, [*controls, lines], switching=True)
-            self.grid = LinearAc(withdrawals, physics.segments, physics.reactive, guarded)
+            network = self.grid = LinearAc(withdrawals, physics.segments, physics.reactive, guarded)
 
-        supplied, hours = self.grid.source_mw, conditions.hours
-        self.constraints = list(self.grid.constraints)
+        supplied, hours = network.source_mw, conditions.hours
+        self.constraints = list(network.constraints)
         if stages.max_import_mw is not None:
             self.constraints.append(
                 supplied <= (stages.max_import_mw + more_import)[:, None] @ np.ones((1, len(hours)))
@@ -202,13 +204,26 @@ class BlockModel:
             "energy": cp.multiply(conditions["price_per_mwh"], imported)
             + sum(one.cost_per_h for one in self._controls.values()),
             "unserved": -stages.unserved_per_mwh * cp.sum(self._shed.p_mw, axis=0),
-            "emissions": stages._each("price_per_tonne")[block.stage]
+            "emissions": np.broadcast_to(stages.price_per_tonne, len(stages))[block.stage]
             * (tonnes + sum(one.tonnes_per_h for one in self._controls.values())),
         }
         self._costs = {term: hours @ per_hour[term] for term in RUNNING}
-        self.cost = stages._years[block.stage] * sum(
-            stages._weight(term) * self._costs[term] for term in RUNNING
+        self.cost: cp.Expression = block.years * sum(
+            stages.weights.get(term, 1.0) * self._costs[term] for term in RUNNING
         )
+
+    def quantities(self) -> dict[str, cp.Expression]:
+        """What the whole problem names. The last axis is the snapshot."""
+        grid, shape = self.grid, self._block.s_mva.shape
+        found = {"import_mw": grid.source_mw, "loss_mw": grid.loss_mw}
+        found |= {} if grid.vm_pu is None else {"vm_pu": grid.vm_pu}
+        for name, control, sign in (("unserved_mw", self._shed, -1), ("spilled_mw", self._spilled, 1)):
+            rows = self._block.offer.net.buses.index.get_indexer(control.buses)
+            found[name] = sign * selection(rows, shape[0]).T @ control.p_mw if len(rows) else np.zeros(shape)
+        for name, control in self._controls.items():
+            for part in ("p_mw", "q_mvar"):
+                found[f"{part}[{name}]"] = np.zeros((len(control.buses), shape[1])) + getattr(control, part)
+        return found
 
     def operated(self, units: np.ndarray) -> Operated:
         s, buses = self._block.s_mva, self._block.offer.net.buses.index

@@ -58,21 +58,11 @@ class Stages:
     def __len__(self) -> int:
         return len(self.load_growth)
 
-    def _weight(self, term: str) -> float:
-        return self.weights.get(term, 1.0)
 
-    def _each(self, name: str) -> np.ndarray:
-        return np.broadcast_to(getattr(self, name), len(self))
+def discount_of(stages: Stages) -> np.ndarray:
+    return (1 + stages.interest_rate) ** -np.arange(1.0, len(stages) + 1)
 
-    @property
-    def _discount(self) -> np.ndarray:
-        return (1 + self.interest_rate) ** -np.arange(1.0, len(self) + 1)
 
-    @property
-    def _years(self) -> np.ndarray:
-        """The present value of a yearly cost in each stage. The last goes on for ever (eqs. 3 to 6)."""
-        return self._discount * np.r_[np.ones(len(self) - 1), 1 + 1 / self.interest_rate]
-
-    def _for_ever(self, life_years: np.ndarray) -> np.ndarray:
-        """The present value of a purchase that is renewed for ever, (stage, asset) (eqs. 2 and 7)."""
-        return np.outer(self._discount, 1 / (1 - (1 + self.interest_rate) ** -life_years))
+def years_of(stages: Stages) -> np.ndarray:
+    """The present value of a yearly cost in each stage. The last goes on for ever (eqs. 3 to 6)."""
+    return discount_of(stages) * np.r_[np.ones(len(stages) - 1), 1 + 1 / stages.interest_rate]

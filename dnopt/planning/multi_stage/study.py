@@ -20,7 +20,8 @@ from dnopt.planning.multi_stage.moves import Moves
 from dnopt.planning.multi_stage.operation import Block, Physics
 from dnopt.planning.multi_stage.rounds import Rounds
 from dnopt.planning.multi_stage.stages import Stages
-from dnopt.planning.multi_stage.whole import Bound, relaxed
+from dnopt.planning.multi_stage.whole import Bound, named_problem, relaxed, solved_design
+from dnopt.planning.named import FROM_PROBLEM
 from dnopt.results.check import plain_id
 from dnopt.results.stage_plan import StagePlan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share, warn_of
@@ -88,11 +89,22 @@ class MultiStage:
         self._physics = Physics(net, np.ones(len(net.lines)), reactive, segments, self._largest_mva())
         self._relaxation: Bound | None = None
 
+    def problem(self, *, exclusive: bool = True) -> cp.Problem:
+        """The whole mixed-integer linear programme, in money. Its minimum is a plan's `objective`.
+
+        Its `var_dict` has `units[NAME]` (stage, candidate), `closed` and `built` (stage, line), and `spent`;
+        and with a column for each stage × snapshot, `p_mw[NAME]`, `q_mvar[NAME]`, `import_mw`, `loss_mw`,
+        `vm_pu`, `unserved_mw` and `spilled_mw`. Unless `exclusive`, a battery may charge and discharge at
+        once, which saves a binary for each snapshot. `plan(start=problem, approach="operate")` checks a
+        solution's units and lines.
+        """
+        return named_problem(self._blocks(), exclusive)
+
     @cached
     def plan(
         self,
         *,
-        start: StagePlan | None = None,
+        start: StagePlan | cp.Problem | None = None,
         approach: Literal["relax_and_fix", "direct", "operate"] = "relax_and_fix",
         tighten: bool = False,
         gap: float = 0.01,
@@ -105,7 +117,8 @@ class MultiStage:
 
         "direct" hands the whole problem to HiGHS, and "operate" only runs `start`. With `tighten`, the limits
         that the AC power flow finds broken are narrowed and the plan is made again, until it holds. A
-        plan that sheds more than `max_unserved_share` of the load's energy is infeasible.
+        plan that sheds more than `max_unserved_share` of the load's energy is infeasible. `start` may be a
+        solved `problem`.
         """
         started = time.time()
         require(
@@ -120,6 +133,7 @@ class MultiStage:
         moves = Moves(blocks, np.inf)
         first, least = self._first_designs(moves, start)
         rounds = Rounds(blocks, effort, approach)
+        rounds.notes += [FROM_PROBLEM] if isinstance(start, cp.Problem) else []
         rounds.begin(first, least, self._relaxed, moves.has_choices)
         if tighten:
             rounds.tighten()
@@ -175,7 +189,7 @@ class MultiStage:
             for part, load, others in zip(parts, loads, existing, strict=True)
         ]
 
-    def _first_designs(self, moves: Moves, start: StagePlan | None) -> tuple[Design, Design]:
+    def _first_designs(self, moves: Moves, start: StagePlan | cp.Problem | None) -> tuple[Design, Design]:
         """The one to start from, and the least that is allowed."""
         try:
             least = moves.least()
@@ -185,7 +199,14 @@ class MultiStage:
             ) from error
         if start is None:
             return least, least
-        require(isinstance(start, StagePlan), "start must be a plan of a MultiStage study.")
-        design = design_of(self._offer, start)
+        require(
+            isinstance(start, StagePlan | cp.Problem),
+            "start must be a plan of a MultiStage study, or its problem.",
+        )
+        design = (
+            design_of(self._offer, start)
+            if isinstance(start, StagePlan)
+            else solved_design(self._offer, start)
+        )
         require(moves.allows(design), "this study does not allow the plan to start from.")
         return design, least

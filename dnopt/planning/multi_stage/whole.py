@@ -8,8 +8,10 @@ import cvxpy as cp
 import numpy as np
 
 from dnopt.assets.units import Battery
-from dnopt.planning.multi_stage.decisions import Decision, Design
+from dnopt.errors import InputError, listing
+from dnopt.planning.multi_stage.decisions import Decision, Design, Offer
 from dnopt.planning.multi_stage.operation import Block, BlockModel
+from dnopt.planning.named import named, whole_values
 from dnopt.solving.solve import solve, solve_for_bounds
 
 # The accuracy of a "rough" solve.
@@ -79,7 +81,44 @@ def relaxed(
 
 
 def direct(blocks: Sequence[Block], gap: float, deadline: float, exclusive: bool) -> Bound:
-    """The papers' mixed-integer problem. Unless `exclusive`, a battery may charge and discharge at once."""
+    decision, models = _mixed_integer(blocks, exclusive)
+    cost, constraints, money = _joined(blocks, decision, models)
+    total = cp.Variable()  # the solver's gap would leave out the cost's constant part
+    found, lower = solve_for_bounds(
+        cp.Problem(cp.Minimize(total), [*constraints, total >= cost]), gap, deadline
+    )
+    return Bound(money * lower, decision.design() if found else None)
+
+
+def named_problem(blocks: Sequence[Block], exclusive: bool) -> cp.Problem:
+    offer, (decision, models) = blocks[0].offer, _mixed_integer(blocks, exclusive)
+    cost, constraints, money = _joined(blocks, decision, models)
+    values = {name: decision.units[:, slots] for name, slots in _unit_names(offer).items()}
+    values |= {"closed": decision.closed, "built": decision.built, "spent": decision.spent}
+    by_block = [model.quantities() for model in models]
+    values |= {name: cp.hstack([one[name] for one in by_block]) for name in by_block[0]}
+    return cp.Problem(cp.Minimize(money * cost), constraints + named(values))
+
+
+def solved_design(offer: Offer, problem: cp.Problem) -> Design:
+    names, n_stages = _unit_names(offer), len(offer.stages)
+    if others := [name for name in problem.var_dict if name.startswith("units[") and name not in names]:
+        raise InputError(
+            f"the problem has the {listing('variable', others)}, which this study does not offer."
+        )
+    units = np.zeros((n_stages, offer.n_slots))
+    for name, slots in names.items():
+        units[:, slots] = whole_values(problem, name, units[:, slots].shape)
+    shape = (n_stages, len(offer.net.lines))
+    return Design(units, *(whole_values(problem, name, shape) > 0 for name in ("closed", "built")))
+
+
+def _unit_names(offer: Offer) -> dict[str, slice]:
+    return {f"units[{name}]": slots for name, slots in offer.slots.items() if offer.buses[name]}
+
+
+def _mixed_integer(blocks: Sequence[Block], exclusive: bool) -> tuple[Decision, list[BlockModel]]:
+    """The papers' problem. Unless `exclusive`, a battery may charge and discharge at once."""
     offer = blocks[0].offer
     decision, models = offer.decision(), []
     for block in blocks:
@@ -91,12 +130,7 @@ def direct(blocks: Sequence[Block], gap: float, deadline: float, exclusive: bool
         models.append(
             BlockModel(block, decision.units[block.stage], decision.lines[block.stage], charges=charges)
         )
-    cost, constraints, money = _joined(blocks, decision, models)
-    total = cp.Variable()  # the solver's gap would leave out the cost's constant part
-    found, lower = solve_for_bounds(
-        cp.Problem(cp.Minimize(total), [*constraints, total >= cost]), gap, deadline
-    )
-    return Bound(money * lower, decision.design() if found else None)
+    return decision, models
 
 
 def _joined(
