@@ -46,11 +46,10 @@ class Cells:
         (n_buses, self._n_days, n), self._step_h = shape, step_h
         self._n_steps, self._shape, self.constraints = n, (n_buses, self._n_days * n), list[cp.Constraint]()
         if state:
-            self.held, before = (
-                cp.Variable(self._shape),
-                np.eye(n, k=-1) + (state == "cyclic") * np.eye(n, k=n - 1),
-            )
-            self.p = self._rise = change = self.each_day((np.eye(n) - before) / step_h, self.held)
+            self.held, difference = cp.Variable(self._shape), sparse.eye_array(n) - sparse.eye_array(n, k=-1)
+            if state == "cyclic":
+                difference = difference - sparse.eye_array(n, k=n - 1)
+            self.p = self._rise = change = self.each_day(difference / step_h, self.held)
         if efficiency is None:
             return
         if charges is None:
@@ -64,7 +63,7 @@ class Cells:
             self.constraints.append(cp.multiply(2 * on - 1, self.p) >= 0)
         self.constraints += [change == self._rise] if state else []
 
-    def each_day(self, matrix: np.ndarray, values: cp.Expression) -> cp.Expression:
+    def each_day(self, matrix: np.ndarray | sparse.sparray, values: cp.Expression) -> cp.Expression:
         """The `matrix` times each day's steps."""
         return along_rows(sparse.kron(sparse.eye_array(self._n_days), matrix, format="csc"), values)
 
