@@ -102,7 +102,8 @@ def test_the_least_cost_is_the_plans_and_its_solution_runs_at_that_cost(assets, 
     net = staged.feeder(5 if "lines" in options else 3)
     study = staged.study({"wind": replace(staged.WIND, buses=[2], max_units=1)} | assets, net, **options)
     problem = solved(study.problem(), solver)
-    plan, again = study.plan(gap=1e-4, progress=False), operated(study, problem)
+    approach = "direct" if "lines" in options else "relax_and_fix"  # the search for switches is slow
+    plan, again = study.plan(approach=approach, gap=1e-4, progress=False), operated(study, problem)
     assert [plan.objective, again.objective] == pytest.approx([problem.value] * 2, rel=2e-4)
     assert len(again.units) and again.check.within_limits
     assert again.apply(net, 1).lines.closed[3] == ("lines" in options)
