@@ -1,14 +1,19 @@
 """A study small enough for brute force, and its undecomposed problem."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 import scipy.sparse as sparse
-from dnopt.planning.daily_operation import DailyOperation
 from once import once
 
 import dnopt
+from dnopt.formulations._choice import builder_for
+from dnopt.planning.dispatch.blocks import second_block
+from dnopt.planning.dispatch.day_task import Solving
 from dnopt.scenarios import Day
+from dnopt.two_stage.day_problem import DayProblem
 
 CANDIDATES = ["a", "c", "e"]
 STORAGE = dnopt.Storage(cost_per_site=20_000, max_power_kva=2000, max_energy_kwh=5000, c_rate=0.5)
@@ -130,16 +135,45 @@ class Whole:
         return [bus for bus, built in zip(CANDIDATES, self.sizing.built.value, strict=True) if built > 0.5]
 
 
+class SecondBlockDay:
+    """One day's subproblem, with its cut, at any design."""
+
+    def __init__(self, decision, task, gap=1e-8, **options):
+        (day,) = Solving(builder_for("reduced"), gap=gap).days(
+            second_block, [task], decision.links, **options
+        )
+        self._decision, self._day = decision, replace(day, linked=decision._stage.linked, floor=0.0)
+
+    def sizes(self, design):
+        return self._decision._point(design).sizes
+
+    def __call__(self, design, guess=None, settle=True):
+        return self._day(self._decision._point(design), guess, settle)
+
+    def assert_cuts_lie_below(self, designs, noise):
+        solved = [(self.sizes(design), self(design)) for design in designs]
+        for here, cut in solved:
+            for there, truth in solved:
+                promised = cut.value + cut.slope @ (there - here) + cut.held_slope @ (truth.held - cut.held)
+                assert promised <= truth.value + noise(cut.value, truth.value)
+
+
+def bounded(study, plan, at):
+    return replace(study._days[at], allowed_error_mw=plan.days[at].allowed_error_mw.ravel())
+
+
 def stop_at(monkeypatch, call, how):
-    calls, solve = [], DailyOperation.__call__
+    calls, solve = [], DayProblem.__call__
 
     def counted(operation, *arguments):
-        calls.append(operation.task.formulation is not None)
+        calls.append(
+            operation.operate.keywords.get("on_network", "by_site" not in operation.operate.keywords)
+        )
         if call(calls):
             how()
         return solve(operation, *arguments)
 
-    monkeypatch.setattr(DailyOperation, "__call__", counted)
+    monkeypatch.setattr(DayProblem, "__call__", counted)
 
 
 def press_ctrl_c():

@@ -8,9 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dnopt.solving.benders import Effort, benders
-from dnopt.solving.master import Investment, Master, Outcome, Point
+from dnopt.solving.benders import benders
+from dnopt.solving.first_stage import FirstStage, Point
+from dnopt.solving.master import Master, Outcome
 from dnopt.solving.parallel import Workers
+from dnopt.solving.trials import Effort
 
 EFFORT = Effort(gap=1e-3, deadline=np.inf, workers=Workers(), progress=False)
 FIXED, UNIT = np.array([3.0, 1.0, 2.0]), np.array([1.0, 2.0, 1.5])
@@ -18,9 +20,12 @@ FIXED, UNIT = np.array([3.0, 1.0, 2.0]), np.array([1.0, 2.0, 1.5])
 
 def investment():
     built, sizes = cp.Variable(3, boolean=True), cp.Variable(3, nonneg=True)
-    return Investment(
-        built, sizes, FIXED @ built + UNIT @ sizes, [sizes <= 4 * built], lambda point, at: point.sizes * at
-    )
+    return FirstStage(FIXED @ built + UNIT @ sizes, [sizes <= 4 * built], [sizes], floor=0)
+
+
+def search_for(subproblems, built=0, effort=EFFORT):
+    stage = investment()
+    return benders(stage, subproblems, stage.closest(np.zeros(3), [stage.built == built]), effort, "")
 
 
 def shortfall(need, worth, point, guess, settle):
@@ -41,7 +46,7 @@ def test_benders_finds_the_optimum_of_brute_force_over_the_sites(seed):
         for built in np.ndindex(2, 2, 2)
     )
     subproblems = [partial(shortfall, *pair) for pair in zip(needs, worths, strict=True)]
-    search = benders(investment(), subproblems, Point(np.zeros(3), np.zeros(3), 0.0), EFFORT, "")
+    search = search_for(subproblems)
     assert search.status == "optimal"
     assert search.lower - 1e-6 <= optimum <= search.best.total + 1e-6
     assert search.best.total == pytest.approx(optimum, rel=1e-3)
@@ -52,7 +57,7 @@ def test_where_there_is_nothing_to_save_nothing_is_built(noise):
     def flat(point, guess, settle):
         return Outcome(noise, np.full(3, -1e-4), *[np.empty(0)] * 3)
 
-    search = benders(investment(), [flat], Point(np.zeros(3), np.zeros(3), 0.0), EFFORT, "")
+    search = search_for([flat])
     assert search.status == "optimal" and not search.best.point.built.any()
 
 
@@ -75,6 +80,6 @@ def test_a_lower_bound_above_the_best_cost_is_not_called_optimal():
         nothing = np.empty(0)
         return Outcome(100.0 if point.built.any() else 1.0, np.zeros(3), nothing, nothing, nothing)
 
-    search = benders(investment(), [not_convex], Point(np.ones(3), np.zeros(3), 6.0), EFFORT, "")
+    search = search_for([not_convex], built=1)
     assert (search.status, search.gap) == ("unproven", np.inf)
     assert "contradict" in search.trouble

@@ -19,6 +19,7 @@ import dnopt
 from dnopt.scenarios import Day
 from dnopt.solving import cluster
 from dnopt.solving.parallel import Workers
+from dnopt.solving.trials import Effort
 
 ROUGHLY = {"gap": 0.02, "progress": False}
 
@@ -132,7 +133,7 @@ def test_the_number_of_workers_does_not_steer_the_search():
     days = dnopt.Scenarios([small_study.scenarios(seed)[at] for at in range(2) for seed in range(3)])
     study = dnopt.Dispatchability(small_study.feeder(), days, ["c"])
     one, five = (
-        study._without_network(study._days, study._effort(1e-3, None, 1, False)._replace(workers=Many(n)), "")
+        study._first_block(study._days, Effort(0.01, np.inf, Many(n), False), None, f"{n} workers")
         for n in (1, 5)
     )
     assert [row[:2] for row in five.history] == [row[:2] for row in one.history]

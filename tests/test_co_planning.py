@@ -6,14 +6,14 @@ import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pytest
-from dnopt.planning.daily_operation import DailyOperation, DailySizing
-from dnopt.planning.day_lines import LineOffer
 from once import once
 from small_study import (
     HOURS,
     LESS_MEAN,
     STORAGE,
+    SecondBlockDay,
     Whole,
+    bounded,
     feeder,
     held_of,
     press_ctrl_c,
@@ -22,12 +22,12 @@ from small_study import (
 )
 
 import dnopt
-from dnopt.formulations import reduced
+from dnopt.assets.lines_at_trial import LineOffer
 from dnopt.formulations._control import Rerating
-from dnopt.planning import second_block
-from dnopt.planning.dispatch.design import Design
+from dnopt.planning.dispatch import second_block
+from dnopt.planning.dispatch.blocks import Rent
+from dnopt.planning.dispatch.design import Decision, Design
 from dnopt.solving.benders import Search
-from dnopt.solving.master import Point
 
 # The feeder's currents are about a tenth of the standard conductors' ampacities.
 SMALL = dnopt.standard_conductors().query("max_kv == 24").eval("max_i_a = max_i_a / 10")
@@ -129,7 +129,7 @@ def test_two_stages_are_no_better_than_one_and_optimal_at_their_sites():
 
 
 def test_co_planning_is_never_worse_than_storage_alone():
-    alone = study().plan(lines=[], gap=0.01, progress=False)
+    alone = study().plan(lines=[], gap=0.01, max_unserved_share=1, progress=False)
     assert alone.lines.empty
     assert planned().objective < alone.objective * (1 - alone.gap)
     causes = alone.unserved.set_index(["limit", "element"]).mwh
@@ -173,44 +173,33 @@ def test_the_objective_and_costs_add_up_with_lossy_storage():
     assert day.storage_loss_mw == pytest.approx(by_hand.sum(axis=0), rel=0.08)  # at a voltage of one
 
 
-def task_with_lines(share):
-    built = study()
-    lines = built._choices.lines
-    task = built._as_planned(planned(), 1)
+def assert_cuts_lie_below(designs, share, rent=None):
+    case = study()
+    lines, decision = case._choices.lines, Decision(case._choices, siting=bool(rent))
     offer = LineOffer.of(lines, share * lines.chord(lines.least, lines.least))
-    return replace(task, formulation=reduced, tolerance=1e-8, lines=offer)
-
-
-def assert_cuts_lie_below(points, outcomes):
-    for here, cut in zip(points, outcomes, strict=True):
-        for there, truth in zip(points, outcomes, strict=True):
-            promised = (
-                cut.value + cut.slope @ (there.sizes - here.sizes) + cut.held_slope @ (truth.held - cut.held)
-            )
-            assert promised <= truth.value + 1e-4 * max(cut.value, truth.value)
+    day = SecondBlockDay(decision, bounded(case, planned(), 1), offer=offer, rent=rent)
+    day.assert_cuts_lie_below(designs, lambda cut, truth: 1e-4 * max(cut, truth))
 
 
 def test_every_cut_in_sizes_and_ampacities_lies_below_the_cost():
-    rng, points = np.random.default_rng(2), []
+    rng, designs = np.random.default_rng(2), []
     for _ in range(8):
         sites, lines = rng.random(2) < 0.6, rng.random(3) < 0.6
         storage = sites * rng.uniform(0.1, 1, (2, 2)) * [[0.5], [4]]
-        design = Design(storage, lines, np.where(lines, rng.uniform(1, 2.5, 3), 1))
-        points.append(Point(design.built, design.sizes, 0.0))
-    solve = DailyOperation(task_with_lines(2))
-    assert_cuts_lie_below(points, [solve(point, None, True) for point in points])
+        designs.append(Design(storage, lines, np.where(lines, rng.uniform(1, 2.5, 3), 1)))
+    assert_cuts_lie_below(designs, 2)
 
 
 def test_every_cut_of_the_siting_sub_stage_lies_below_the_cost():
     typical = Design(np.array([[0.2, 0], [2.0, 0]]), np.zeros(3, dtype=bool), np.ones(3))
-    solve = DailySizing(task_with_lines(0.5), 0.5, typical)
-    points = [Point(built, built, 0.0) for built in 1.0 * (np.random.default_rng(3).random((8, 5)) < 0.6)]
-    assert_cuts_lie_below(points, [solve(point, None, True) for point in points])
+    choices = np.random.default_rng(3).random((8, 5)) < 0.6
+    designs = [Design(np.outer([1.0, 1.0], built[:2]), built[2:], np.ones(3)) for built in choices]
+    assert_cuts_lie_below(designs, 0.5, Rent(0.5, typical))
 
 
 def test_constraints_may_name_the_lines():
     plan = study(constraints=lambda sizing: [cp.sum(sizing.lines.built) <= 1]).plan(
-        sites=["e"], gap=0.2, progress=False
+        sites=["e"], gap=0.2, max_unserved_share=1, progress=False
     )
     assert len(plan.lines) == 1
 
@@ -224,7 +213,7 @@ def test_a_constraint_may_ask_for_more_ampacity_than_is_needed():
 
 def test_the_days_cannot_buy_ampacity_that_a_constraint_forbids():
     capped = study(constraints=lambda sizing: [sizing.lines.squared_ratio <= 1.21])
-    plan = capped.plan(sites=["c"], lines=["s-d", "d-e"], gap=0.02, progress=False)
+    plan = capped.plan(sites=["c"], lines=["s-d", "d-e"], gap=0.02, max_unserved_share=1, progress=False)
     assert (plan.lines.max_i_a / plan.lines.old_max_i_a).max() == pytest.approx(1.1, abs=1e-4)
     assert plan.status == "optimal"
     assert plan.check.within_limits
@@ -232,13 +221,13 @@ def test_the_days_cannot_buy_ampacity_that_a_constraint_forbids():
 
 @pytest.mark.parametrize("approach", ["one_stage", "two_stage"])
 def test_a_stop_between_two_runs_keeps_the_first_ones_plan(monkeypatch, approach):
-    runs, search = [], second_block.benders
+    runs, search = [], Decision.search
 
     def once(*arguments, **options):
-        runs.append(arguments)
-        return search(*arguments, **options) if len(runs) == 1 else Search("time_limit")
+        runs.extend([arguments] * (arguments[4] != "first block"))
+        return search(*arguments, **options) if len(runs) < 2 else Search("time_limit")
 
-    monkeypatch.setattr(second_block, "benders", once)
+    monkeypatch.setattr(Decision, "search", once)
     monkeypatch.setattr(second_block, "_ROUGH_GAP", 0.2)
     with pytest.warns(dnopt.ResultWarning, match="time limit"):
         plan = study().plan(sites=["e"], approach=approach, gap=0.05, progress=False)

@@ -5,13 +5,13 @@ import cvxpy as cp
 import numpy as np
 import pandapower as pp
 import pytest
-from dnopt.planning.daily_operation import DailyOperation
-from dnopt.planning.day_model import DayModel
 from small_study import (
     CANDIDATES,
     LIMITS,
     STORAGE,
+    SecondBlockDay,
     Whole,
+    bounded,
     feeder,
     held_of,
     planned,
@@ -22,9 +22,9 @@ from small_study import (
 )
 
 import dnopt
-from dnopt.formulations import reduced
+from dnopt.planning.dispatch.design import Decision, Design
 from dnopt.scenarios import Day
-from dnopt.solving.master import Point
+from dnopt.two_stage.day_model import DayModel
 
 LIMITS_AND_LOSSES = [("free", 0.0), ("free", 0.1), ("ampacity", 0.1), ("voltage", 0.0)]
 
@@ -84,14 +84,13 @@ def test_the_first_block_by_hand():
     )
 
 
-def subproblem(limit, resistance_pu=0.0):
-    task = study(limit, storage=replace(STORAGE, resistance_pu=resistance_pu))._as_planned(planned(limit), 1)
-    return DailyOperation(replace(task, formulation=reduced, tolerance=1e-8))
+def subproblem(limit, resistance_pu=0.0, gap=1e-8):
+    case = study(limit, storage=replace(STORAGE, resistance_pu=resistance_pu))
+    return SecondBlockDay(Decision(case._choices), bounded(case, planned(limit), 1), gap)
 
 
 def at(sizes):
-    sizes = np.array(sizes, dtype=float)
-    return Point((sizes[:3] > 0) * 1.0, sizes, 0.0)
+    return Design(np.reshape(sizes, (2, 3)).astype(float))
 
 
 @pytest.mark.parametrize(("limit", "resistance_pu"), LIMITS_AND_LOSSES)
@@ -100,7 +99,7 @@ def test_the_slopes_of_a_cut_are_its_finite_differences(limit, resistance_pu):
     outcome = solve(at(sizes), None, True)
     for step in 1e-4 * np.eye(6):
         above, below = (solve(at(sizes + sign * step), outcome, False).value for sign in (1, -1))
-        noise = max(solve.task.tolerance * outcome.value, 0.05)  # which is all that a slope of zero shows
+        noise = max(1e-8 * outcome.value, 0.05)  # which is all that a slope of zero shows
         assert outcome.slope @ step == pytest.approx((above - below) / 2, rel=0.02, abs=noise)
     step = 1e-5 * np.random.default_rng(0).normal(size=12)
     above, below = (
@@ -116,13 +115,7 @@ def test_every_cut_lies_below_the_cost_also_from_empty_sites(limit, resistance_p
         at(np.tile(built, 2) * rng.uniform(0.1, 1, 6) * [0.5, 0.5, 0.5, 4, 4, 4])
         for built in np.ndindex(2, 2, 2)
     ]
-    outcomes = [solve(point, None, True) for point in points]
-    for here, cut in zip(points, outcomes, strict=True):
-        for there, truth in zip(points, outcomes, strict=True):
-            promised = (
-                cut.value + cut.slope @ (there.sizes - here.sizes) + cut.held_slope @ (truth.held - cut.held)
-            )
-            assert promised <= truth.value + 1e-6 * cut.value
+    solve.assert_cuts_lie_below(points, lambda cut, truth: 1e-6 * cut)
 
 
 def test_pandapower_confirms_the_plans_imports_and_limits():
@@ -220,15 +213,14 @@ def test_a_failed_solve_keeps_the_best_plan_and_names_the_cause(monkeypatch):
 
 
 def test_loss_deviations_that_overshoot_still_settle_at_the_same_cost(monkeypatch):
-    day, point = subproblem("free"), at([0, 0.1, 0, 0, 0.3, 0])
-    day = DailyOperation(replace(day.task, tolerance=1e-4))
-    expected, realised = day(point, None, True).value, DayModel._ac_loss_deviation
+    day, point = subproblem("free", gap=1e-4), at([0, 0.1, 0, 0, 0.3, 0])
+    expected, realised = day(point, None, True).value, DayModel._realised
 
-    def overshooting(model):
-        true = realised(model)
-        return true - 1.5 * (getattr(model, "_loss_deviation", true) - true)
+    def overshooting(model, held):
+        true = realised(model, held)
+        return true if held.variable.value is None else true - 1.5 * (held.variable.value - true)
 
-    monkeypatch.setattr(DayModel, "_ac_loss_deviation", overshooting)
+    monkeypatch.setattr(DayModel, "_realised", overshooting)
     assert day(point, None, True).value == pytest.approx(expected, rel=1e-4)
 
 

@@ -9,13 +9,12 @@ import pandas as pd
 import pytest
 from dnopt.planning.daily_operation import DailyOperation
 from small_expansion import CANDIDATES, NEW_MW, brute_force, new_buses, planned, scenarios, study
-from small_study import feeder, press_ctrl_c, stop_at
+from small_study import SecondBlockDay, feeder, press_ctrl_c, stop_at
 from test_plan import same
 
 import dnopt
 from dnopt.assets.new_lines import Routes
-from dnopt.formulations._choice import builder_for
-from dnopt.planning.dispatch.design import Design
+from dnopt.planning.dispatch.design import Decision, Design
 
 # No storage pays, so that a search is about the lines alone, and quick.
 LINES_ALONE = {"prices": dnopt.Prices(imbalance_per_mwh=1)}
@@ -118,7 +117,7 @@ def test_a_voltage_limit_at_a_new_bus_rules_out_its_tree_but_no_other():
     lines = pd.DataFrame([("s", "x", 30.0), ("a", "x", 1.0)], columns=CANDIDATES.columns)
     new = new_buses("x", lines.assign(fixed_cost_per_km=[0, 20e6]), vmin_pu=0.985)
     case = dnopt.Expansion(feeder(), new, scenarios("x"), ["a"], **LINES_ALONE)
-    cheap = case.plan(new_lines=["s-x"], **QUIET)
+    cheap = case.plan(new_lines=["s-x"], max_unserved_share=1, **QUIET)
     assert cheap.unserved[["limit", "element"]].iloc[0].tolist() == ["vmin_pu", "x"]
     assert tree(case.plan(**QUIET)) == {"a-x"}
 
@@ -139,10 +138,11 @@ def test_a_line_gets_the_conductor_that_its_buses_need():
 def test_a_line_too_thin_for_its_voltage_is_named_and_a_thicker_candidate_wins():
     def plan(**columns):
         lines = pd.DataFrame({"from_bus": "c", "to_bus": "x", "length_km": 20.0, **columns})
-        return study("x", lines, profiles={"x": [0.8] * 4}, **LINES_ALONE).plan(**QUIET)
+        return study("x", lines, profiles={"x": [0.8] * 4}, **LINES_ALONE).plan(max_unserved_share=1, **QUIET)
 
     thin, both = plan(least_a=[0]), plan(least_a=[0, 120])
     assert thin.energy.unserved_mwh > 1000 and any("least_a" in note for note in thin.notes)
+    assert (thin.status, both.status) == ("unproven", "optimal")
     assert list(both.new_lines.max_i_a) == [120] and both.energy.unserved_mwh < 1
     assert not any("least_a" in note for note in both.notes)
 
@@ -177,15 +177,12 @@ def test_a_cut_from_one_tree_is_a_lower_bound_for_the_others(limits, lines, prof
     case = dnopt.Expansion(feeder(**limits), new, days, ["a"], **LINES_ALONE)
     lines = case._lines
     routes = Routes(lines, lines.layouts.all_branches(frozenset(), range(2)), days)
-    task = replace(case._days[1], formulation=builder_for("reduced"), routes=routes)
-    task, choices = (
-        replace(task, weights=task.weights._replace(error=1e-3)),
-        replace(case._choices, routes=routes),
-    )
+    task = replace(case._days[1], prices=dnopt.Prices(imbalance_per_mwh=1e-3))
+    day = SecondBlockDay(Decision(replace(case._choices, routes=routes)), task, 1e-6, routes=routes)
     layouts = {lines.layouts.cheapest(frozenset({one, other})) for one in range(5) for other in range(5)}
-    points = [choices.point(Design(np.zeros((2, 1)), routes=routes.chosen(layout))) for layout in layouts]
-    outcomes = [DailyOperation(task)(point, None, True) for point in points]
-    values, sizes = np.array([one.value for one in outcomes]), np.array([point.sizes for point in points])
+    designs = [Design(np.zeros((2, 1)), routes=routes.chosen(layout)) for layout in layouts]
+    outcomes = [day(design) for design in designs]
+    values, sizes = np.array([one.value for one in outcomes]), np.array([day.sizes(one) for one in designs])
     cuts = np.array([one.value + (sizes - at) @ one.slope for one, at in zip(outcomes, sizes, strict=True)])
     assert (cuts <= values * (1 + 1e-4)).all()
     # A cut that says nothing would pass too.

@@ -14,7 +14,7 @@ from small_gains import CHEAP, OUTLOOK, Printed, dense_model, small_case, yearly
 import dnopt
 from dnopt.planning.expected_gain import operation
 from dnopt.planning.expected_gain.operation import BestSchedule
-from dnopt.solving.master import Point
+from dnopt.solving.first_stage import Point
 
 NET, DAYS = small_case()
 QUIET = {"progress": False}

@@ -14,9 +14,9 @@ import pytest
 
 import dnopt
 from dnopt.solving import journal as journal_module
-from dnopt.solving.benders import Effort
 from dnopt.solving.journal import Journal
 from dnopt.solving.parallel import Workers
+from dnopt.solving.trials import Effort
 
 STUDY = """
 method = "dispatchability"

@@ -52,7 +52,8 @@ class FirstStage:
 
     @cached_property
     def prices(self) -> np.ndarray:
-        """About what a unit of each size costs, by which unlike sizes are compared. Needs a point first."""
+        """About what a unit of each size costs, by which unlike sizes are compared."""
+        self.point()  # a gradient needs values
         prices = np.abs(gradient(self.cost, np.ones(1), self.linked))
         return np.where(prices > 0, prices, prices[prices > 0].mean() if prices.any() else 1.0)
 

@@ -43,7 +43,6 @@ def search(
     lower: float = -np.inf,
 ) -> Search[Point]:
     """The least cost of the first stage and the days together."""
-    stage.assign(start)
     problems = [replace(day, linked=stage.linked, prices=stage.prices, floor=stage.floor) for day in days]
     return benders(stage, problems, start, effort, label, guesses=guesses, lower=lower)
 

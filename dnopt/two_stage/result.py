@@ -192,8 +192,8 @@ class TwoStageResult:
 
     def _repr_html_(self) -> str:
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
-            "value takes an expression in the investments' variables. A day has its own: "
-            'result.days[0]["name"].',
+        table = self._table().to_html(header=False)
+        return f"<div><p><b>{html.escape(headline(self))}</b></p>{table}{notes}</div>"
 
     def _table(self) -> pd.DataFrame:
         costs = {
