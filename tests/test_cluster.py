@@ -85,6 +85,7 @@ def test_a_sweep_keeps_the_order_and_passes_on_warnings_and_errors(client, tmp_p
     assert caught.value.status == "infeasible"
 
 
+@pytest.mark.filterwarnings("ignore:Out of sample")  # its days are not those of the plan
 def test_a_replay_is_the_serial_one(client, serial):
     net = small_study.feeder()
     expected = net.buses.p_mw.to_numpy()[:, None, None] * np.ones((1, 5, 4))
