@@ -16,7 +16,7 @@ from dnopt.io.cases import load_case, load_day_types
 from dnopt.io.networks import read_network
 from dnopt.io.pandapower import from_pandapower, to_pandapower
 from dnopt.io.series import read_series
-from dnopt.planning.controller import replay
+from dnopt.planning.dispatch.controller import replay
 from dnopt.planning.dispatch.dispatchability import Dispatchability
 from dnopt.planning.dispatch.expansion import Expansion
 from dnopt.planning.dispatch.prices import Prices

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pandapower_nets import solved
 
 import dnopt
-from dnopt.planning import controller
+from dnopt.planning.dispatch import controller
 from dnopt.scenarios import fitted_correlation_h
 
 # The stored plan's promise is for another feeder.

@@ -50,7 +50,10 @@ class Compiled:
         large = sum(variable.size for variable in problem.variables()) > 100_000
         try:
             self._data, self._chain, self._inverse = problem.get_problem_data(
-                solver, canon_backend=cp.SCIPY_CANON_BACKEND if large else None, solver_opts={}, ignore_dpp=True
+                solver,
+                canon_backend=cp.SCIPY_CANON_BACKEND if large else None,
+                solver_opts={},
+                ignore_dpp=True,
             )
         except cp.SolverError as error:
             raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error

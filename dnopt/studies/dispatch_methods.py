@@ -15,7 +15,7 @@ from dnopt.assets.storage import Storage
 from dnopt.errors import ResultWarning, SolveError, require
 from dnopt.grid.network import Network
 from dnopt.io.cases import bundled_series, load_day_types
-from dnopt.planning.controller import replay
+from dnopt.planning.dispatch.controller import replay
 from dnopt.planning.dispatch.dispatchability import Dispatchability
 from dnopt.planning.dispatch.expansion import Expansion
 from dnopt.planning.dispatch.prices import Prices

@@ -81,7 +81,7 @@ class Study:
             checked_candidates(self._net, candidates),
         )
         self._choices = Choices(storage, candidates, constraints, floor=-inf if extend else 0.0)
-        self._settings: dict[str, object] = {"extended": True} if extend else {}
+        self._settings: dict[str, object] = {}
         tasks = [
             DayTask(self._net, day, storage, candidates, prices, prices.loss_weight_per_mwh, extend)
             for day in scenarios

@@ -65,6 +65,12 @@ def replay(
         isinstance(plan, Plan),
         "a replay follows a day-ahead plan, so it takes a plan of Dispatchability, SingleBlock or Expansion.",
     )
+    require(
+        all(day.added_mw is None for day in plan.days),
+        "this plan was made with extend=, and the controller of a replay knows nothing of your additions. "
+        "State "
+        "the study as a dnopt.TwoStage, whose result can be tried on other days.",
+    )
     require(isinstance(timeline, Timeline), "timeline must be a dnopt.Timeline: see its drawn and measured.")
     feeder = _Feeder(plan, net)
     n_buses, n_days, _ = timeline.p_mw.shape
