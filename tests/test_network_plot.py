@@ -81,3 +81,21 @@ def test_new_buses_are_drawn_with_their_candidates_and_no_line_of_their_own():
     closed, _, candidates = drawn
     assert closed == [[[0, 0], [1, 0]], [[1, 0], [1, 1]]]
     assert candidates == [[[1, 0], [3, 0]], [[1, 1], [3, 0]]]
+
+
+@pytest.mark.parametrize("values", [[3, np.nan, 5], [[3], [np.nan], [5]], {"c": 5, "a": 3}])
+def test_values_colour_their_buses_beside_a_labelled_bar(values):
+    ax = plot_network(ring(x=[0, 5, 7], y=[1, 2, -3]), values=values, values_label="Price ($/MWh, in $)")
+    (shaded,) = (one for one in ax.collections if one.colorbar)
+    np.testing.assert_array_equal(shaded.get_offsets(), [[0, 1], [7, -3]])
+    np.testing.assert_array_equal(shaded.get_array(), [3, 5])
+    assert shaded.colorbar.ax.get_ylabel() == "Price ($/MWh, in $)"
+
+
+@pytest.mark.parametrize(
+    ("values", "message"),
+    [(np.ones((3, 2)), "one snapshot"), ({"z": 1}, "names bus z"), ("abc", "one number"), ({}, "no finite")],
+)
+def test_bad_values_are_named(values, message):
+    with pytest.raises(dnopt.InputError, match=message):
+        plot_network(ring(), values=values)

@@ -11,6 +11,8 @@ import scipy.sparse as sparse
 
 from dnopt.formulations._control import Withdrawals, selection
 from dnopt.formulations._grid import Claim, Grid
+from dnopt.formulations._marginal import active_withdrawal
+from dnopt.formulations._state import FromEnds
 from dnopt.grid.tree import Tree
 
 
@@ -34,7 +36,7 @@ class BranchFlow(Grid):
     def __init__(self, withdrawals: Withdrawals) -> None:
         super().__init__(withdrawals)
         self.shape = withdrawals.fixed.shape
-        self.withdrawn = Power(withdrawals.p, withdrawals.q)
+        self.withdrawn = Power(active_withdrawal(withdrawals), withdrawals.q)
         self.series = Power(cp.Variable(self.shape), cp.Variable(self.shape))
         self.v = cp.Variable(self.shape)
         self.v_top = self._tree.at_top(self.v)
@@ -76,6 +78,12 @@ class BranchFlow(Grid):
 
     def ampacity_cones(self) -> list[cp.Constraint]:
         return [cone for end in self.ends() for cone in self.ampacity_cone(*end)]
+
+    def _squared_voltage(self, rows: np.ndarray) -> cp.Expression:
+        return self.v[rows]
+
+    def _line_flow(self, rows: np.ndarray) -> list[cp.Expression]:
+        return FromEnds(self._tree, rows).power(self.top, self.bottom, self.v)
 
     def _claim(self) -> Claim:
         return Claim(

@@ -1,6 +1,6 @@
 """Linear models with piecewise-linear losses, in which lines may be switched or doubled (Santos et al.)."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -11,6 +11,7 @@ from dnopt.errors import require
 from dnopt.formulations._branch_flow import scaled
 from dnopt.formulations._control import Circuits, Control, Withdrawals, selection
 from dnopt.formulations._grid import Claim, Grid
+from dnopt.formulations._marginal import active_withdrawal
 from dnopt.grid.mesh import Mesh, switched
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
@@ -90,7 +91,7 @@ class LinearAc(Grid):
         self._corners, self._most = corners, np.where(rated, last, _UNRATED_ROOM * corners[-1])
         self.constraints = list(withdrawals.constraints)
 
-        parts = [(withdrawals.p, np.real), (withdrawals.q, np.imag)][: 1 + reactive]
+        parts = [(active_withdrawal(withdrawals), np.real), (withdrawals.q, np.imag)][: 1 + reactive]
         powers = [cp.Variable((len(lines), self._n)) for _ in parts]
         squared = sum(self._square(power) for power in powers)
         self._limit(squared, rated | np.isin(lines, circuits.closed.rows) | bool(circuits.largest_mva))
@@ -128,13 +129,32 @@ class LinearAc(Grid):
 
     def _shunts(self, part: Any) -> cp.Expression:
         """What they take at each bus, at nominal voltage."""
-        mesh, closed = self._mesh, self._circuits.closed.expression
-        charging = cp.multiply(part(mesh.y_end.conj())[:, 0], closed + self._circuits.doubled.expression)
+        mesh = self._mesh
         ends = (
-            at.T @ (charging + cp.multiply(part(stub.conj())[:, 0], 1 - closed))
+            at.T @ self._charging(part, stub)
             for at, stub in ((mesh.at_from, mesh.stub_from), (mesh.at_to, mesh.stub_to))
         )
         return sum(ends) + part(mesh.y_bus.conj())[:, 0]
+
+    def _charging(self, part: Callable[[np.ndarray], np.ndarray], stub: np.ndarray) -> cp.Expression:
+        """What each line's shunt takes at one end, where it leaves `stub` when it is open."""
+        closed, doubled = self._circuits.closed.expression, self._circuits.doubled.expression
+        charging = cp.multiply(part(self._mesh.y_end.conj())[:, 0], closed + doubled)
+        return charging + cp.multiply(part(stub.conj())[:, 0], 1 - closed)
+
+    def _squared_voltage(self, rows: np.ndarray) -> cp.Expression:
+        """The tangent at no load."""
+        if self.vm_pu is None:
+            return super()._squared_voltage(rows)
+        return scaled(2 / self._tree.no_load_pu[rows], self.vm_pu[rows]) - 1
+
+    def _line_flow(self, rows: np.ndarray) -> list[cp.Expression]:
+        chosen = selection(rows, self._mesh.n_lines).tocsc()[:, self._lines]
+        return [
+            chosen @ (flow.power + flow.loss / 2)
+            + self._each(self._charging(part, self._mesh.stub_from)[rows])
+            for flow, part in zip(self._flows, (np.real, np.imag), strict=False)
+        ]
 
     def _square(self, power: cp.Variable) -> cp.Expression:
         size, square = cp.Variable(power.shape), cp.Variable(power.shape)

@@ -1,5 +1,6 @@
 """AR-OPF's limits for chosen (bus, snapshot) pairs, as functions of a step of the controls."""
 
+from functools import partial
 from itertools import chain
 
 import cvxpy as cp
@@ -16,6 +17,7 @@ from dnopt.formulations._envelope import (
     VOLTAGE_UNIT,
     Envelope,
 )
+from dnopt.formulations._marginal import LoadDependent
 from dnopt.formulations._step import Step
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import Tree
@@ -48,13 +50,15 @@ def local_limits(
     tree = flow._tree
     pairs = {limit: np.nonzero(watched[limit][:, columns]) for limit in LIMITS if watched[limit].any()}
     values, slopes = _linearised(flow, rows, columns, pairs)
+    by_load = _ByLoad(columns, pairs)
     curved, constraints = _curvature(flow, step, columns, pairs, stiffness[columns])
     moved = flat(step.control[:, columns])
 
     for limit, (bus, snapshot) in pairs.items():
         linear = [
-            value + by_snapshot(slope, snapshot, len(columns)) @ moved
-            for value, slope in zip(values[limit], slopes[limit], strict=True)
+            LoadDependent(value, step.withdrawals, partial(by_load.change, limit, at))
+            + by_snapshot(slope, snapshot, len(columns)) @ moved
+            for at, (value, slope) in enumerate(zip(values[limit], slopes[limit], strict=True))
         ]
         if limit == UPPER_VOLTAGE:
             constraints.append((linear[0] - tree.v_max[bus, 0]) / VOLTAGE_UNIT <= 0)
@@ -75,6 +79,21 @@ def local_limits(
                 squared_vm = cp.multiply(2 * vm_now, vm) - vm_now**2
                 constraints.append(rotated_cone(share[0], share[1], rating[bus], squared_vm))
     return constraints
+
+
+class _ByLoad:
+    """How active load at any bus changes the limits' arguments. The slopes are found when first needed."""
+
+    def __init__(self, columns: np.ndarray, pairs: Pairs) -> None:
+        self._columns, self._pairs = columns, pairs
+        self._found: tuple[PowerFlow, dict[int, np.ndarray]] | None = None
+
+    def change(self, limit: int, argument: int, more: cp.Expression, flow: PowerFlow) -> cp.Expression:
+        columns, pairs = self._columns, self._pairs
+        if self._found is None or self._found[0] is not flow:
+            self._found = flow, _linearised(flow, np.arange(more.shape[0]), columns, pairs, units=(1,))[1]
+        slopes = self._found[1][limit][argument]
+        return by_snapshot(slopes, pairs[limit][1], len(columns)) @ flat(more[:, columns])
 
 
 def _curvature(
@@ -107,13 +126,14 @@ def _curvature(
 
 
 def _linearised(
-    flow: PowerFlow, rows: np.ndarray, columns: np.ndarray, pairs: Pairs
+    flow: PowerFlow, rows: np.ndarray, columns: np.ndarray, pairs: Pairs, units: tuple[complex, ...] = (1, 1j)
 ) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
     """Each limit's arguments (argument, pair), and their slopes (argument, direction, pair)."""
     s, voltage = flow._s[:, columns], flow._voltage[:, columns]
 
-    nudges = np.zeros((1 + 2 * len(rows), len(s), 1), dtype=complex)
-    nudges[1 + np.arange(2 * len(rows)), np.tile(rows, 2), 0] = np.repeat([_NUDGE, 1j * _NUDGE], len(rows))
+    n = len(units) * len(rows)
+    nudges = np.zeros((1 + n, len(s), 1), dtype=complex)
+    nudges[1 + np.arange(n), np.tile(rows, len(units)), 0] = _NUDGE * np.repeat(units, len(rows))
 
     def arguments(some: np.ndarray) -> dict[int, np.ndarray]:
         """Several nudges side by side, as further snapshots."""

@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 from dnopt.formulations._branch_flow import Power, current_cone, scaled
 from dnopt.formulations._control import Control, Withdrawals
 from dnopt.formulations._grid import Claim, Grid
+from dnopt.formulations._marginal import active_withdrawal
+from dnopt.formulations._state import FromEnds
 from dnopt.grid.network import Network
 
 
@@ -55,7 +57,7 @@ class _Rectangular(Grid):
         shunt, drop = v.times(tree.y), i.times(tree.z)
         self.constraints = [
             *withdrawals.constraints,
-            own_less_children @ i.real == withdrawals.p + shunt.real,
+            own_less_children @ i.real == active_withdrawal(withdrawals) + shunt.real,
             own_less_children @ i.imag == -withdrawals.q + shunt.imag,
             v.real == self._v_top.real - drop.real,
             v.imag == self._v_top.imag - drop.imag,
@@ -75,16 +77,26 @@ class _Rectangular(Grid):
         return [real >= np.sqrt(tree.v_min[fed]) * each, real <= np.sqrt(tree.v_max[fed]) * each]
 
     def _ampacity_cones(self) -> list[cp.Constraint]:
-        tree, i, cones = self._tree, self._current, []
+        tree, cones = self._tree, []
         rated = np.flatnonzero(np.isfinite(tree.max_i_a))
-        for charging, i_max in (
-            (self._v_top.times(tree.y_end), tree.i_max_top),
-            (self._voltage.times(-tree.y_end), tree.i_max_bottom),
-        ):
-            end = Power(i.real + charging.real, i.imag + charging.imag)
+        for end, i_max in zip(self._ends(), (tree.i_max_top, tree.i_max_bottom), strict=True):
             limit = self._withdrawals.squared_ampacity(i_max)
             cones += current_cone(rated, i_max, end, limit, np.ones(limit.shape))
         return cones
+
+    def _ends(self) -> list[Power]:
+        """The conjugate current at the top and the bottom of the branches: their power at no-load voltage."""
+        i, y_end = self._current, self._tree.y_end
+        charging = (self._v_top.times(y_end), self._voltage.times(-y_end))
+        return [Power(i.real + one.real, -(i.imag + one.imag)) for one in charging]
+
+    def _squared_voltage(self, rows: np.ndarray) -> cp.Expression:
+        """The tangent at no load."""
+        return 2 * self._voltage.real[rows] - 1
+
+    def _line_flow(self, rows: np.ndarray) -> list[cp.Expression]:
+        top, bottom = self._ends()
+        return FromEnds(self._tree, rows).power(top, bottom, self._voltage.real)
 
     def _claim(self) -> Claim:
         current_a = np.sqrt(self._current.squared().value) * self._tree.base_a_bottom

@@ -7,11 +7,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dnopt.errors import SolveError, listing
-from dnopt.formulations._control import Control, Withdrawals
+from dnopt.formulations._control import Control, Withdrawals, selection
 from dnopt.formulations._envelope import BOTTOM_AMPACITY, LIMITS, TOP_AMPACITY, excess_where_near
 from dnopt.formulations._grid import Claim, Grid
 from dnopt.formulations._local_limits import local_limits
+from dnopt.formulations._marginal import ac_loss_mw
+from dnopt.formulations._state import flow_rows
 from dnopt.formulations._step import Segments, Step
+from dnopt.formulations._tangents import Bending, tangent, tangent_error
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow, series_current
 
@@ -25,6 +28,8 @@ _MOST_HALVINGS = 60
 _PEAKS = 4
 # Too much curvature can hide a feasible point; these shares of it are tried before giving up.
 _SOFTENINGS = (0.5, 0.1, 0.0)
+# So can tangents from far away. A round that may miss them, at a price in losses, finds a nearer point.
+_SEARCHES, _MOST_MISSED, _PRICE_OF_MISSING = 3, 0.2, 1e4
 
 
 def reduced(
@@ -41,17 +46,21 @@ def reduced(
     have none). One solve is therefore an approximation: repeat it until `grid.refresh()` is True, as
     `dnopt.opf` does. With `lazy`, which is what makes it fast, the model holds only the limits that are
     near, and `refresh` adds those that a solution breaks. `loss_mw` and `import_mw` are convex, not affine.
+    `squared_voltage` and `line_flow` are tangents, which are exact once the rounds have settled.
     """
     return _Reduced(Withdrawals(net, p_mw, q_mvar, controls), lazy)
 
 
 class _Reduced(Grid):
+    _state_passes = True
+
     def __init__(self, withdrawals: Withdrawals, lazy: bool) -> None:
         super().__init__(withdrawals)
         self._segments = Segments(withdrawals)
         self._watched = np.zeros((len(LIMITS), *withdrawals.fixed.shape), dtype=bool)
         self._limits_per_round = 1
         self._stiffness, self._softenings = np.ones(withdrawals.fixed.shape[1]), iter(_SOFTENINGS)
+        self._bending, self._searches_left = Bending(withdrawals, self._segments), _SEARCHES
         start = withdrawals.control_value()
         self._origin, self._guessing = np.zeros_like(start), not start.any()
         self._rate()
@@ -62,9 +71,12 @@ class _Reduced(Grid):
             self._build()
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
-        self._before, self._claimed_loss = self._flow, self.loss_mw.value
+        self._before, stated_loss = self._flow, self.loss_mw.value
         self._guessing = False
         curved = (self._curvature * self._flow_step.value**2).sum(axis=0)
+        self._claimed_loss = stated_loss - self._stiffness * (self._curvature * self._bending.excess()).sum(
+            axis=0
+        )
         sloped = self._claimed_loss - self._stiffness * curved
         if len(self._withdrawals.rerated):
             # Where the step began is judged by the new ampacities too.
@@ -75,14 +87,22 @@ class _Reduced(Grid):
             self._flow._voltage,
             np.maximum(self._worst_excess, 0) + _OVERSHOOT,
         )
+        if self._missed is not None:
+            self._build()
+            return False
         loss = self._flow.loss_mw
         error = np.maximum(np.abs(loss - self._claimed_loss), _CURVATURE_ERROR * curved).sum()
         allowed = tolerance * (loss + 1e-6 * self._tree.base_mva).sum()
         voltage_error = np.abs(self._flow._voltage - self._before._voltage).max() ** 2
         close = error <= allowed and voltage_error <= max(tolerance / 30, min(tolerance, 1e-6))
         holds = self._worst_excess.max() <= (_INEXACT if voltage_error <= _AT_REST else _BROKEN)
+        if len(self._in_use):
+            honest = self._bending.end_round(self._in_use, tolerance)
+            close = (
+                close and honest and tangent_error(self._in_use, self._before, self._flow) <= tolerance / 100
+            )
         if arrived.all() and close and holds:
-            self.loss_mw = self.loss_mw + (loss - self._claimed_loss)
+            self.loss_mw = self.loss_mw + (loss - stated_loss)
             return True
         # The curvature that this step met is the best guess for the next. Near voltage collapse it is
         # several times the plain one, and the rounds would oscillate without it.
@@ -97,12 +117,30 @@ class _Reduced(Grid):
     def _affine_loss_mw(self) -> cp.Expression:
         return self._tangent
 
+    def _squared_voltage(self, rows: np.ndarray) -> cp.Expression:
+        return self._state(rows)
+
+    def _line_flow(self, rows: np.ndarray) -> list[cp.Expression]:
+        both = self._state(flow_rows(self._tree, rows))
+        return [both[: len(rows)], both[len(rows) :]]
+
+    def _state(self, rows: np.ndarray) -> cp.Expression:
+        state = self._bending.added_to(tangent(self._withdrawals, self._flow, self._origin, rows), rows)
+        return state if self._missed is None else state + self._missed[rows]
+
     def _rate(self) -> None:
         self._rated_tree, self._rating = self._withdrawals.rerated_tree(), self._withdrawals.rating_value()
 
     def _recover(self, status: str) -> bool:
+        if status == "unbounded" and self._bending.withdraw():
+            self._build()
+            return True
         if status == "unbounded":
             return self._add_all_limits()
+        if len(self._in_use) and self._missed is None and self._searches_left:
+            self._searches_left -= 1
+            self._build(searching=True)
+            return True
         if (share := next(self._softenings, None)) is None:
             return False
         self._stiffness = np.full_like(self._stiffness, share)
@@ -166,22 +204,32 @@ class _Reduced(Grid):
             line, rank = np.nonzero(np.take_along_axis(excess[limit, rows], worst, axis=1) > _NEAR)
             self._watched[limit, rows[line], worst[line, rank]] = True
 
-    def _build(self) -> None:
+    def _build(self, searching: bool = False) -> None:
         tree, flow, rows = self._tree, self._flow, self._withdrawals.rows
         step = Step(self._withdrawals, self._segments, self._origin)
         slope = tree.base_mva * np.vstack([part[rows] for part in flow.loss_sensitivity()])
         curvature = self._segments.sum @ (tree.base_mva * np.maximum(tree.r, 0) / np.abs(flow._voltage) ** 2)
         self._curvature, self._flow_step = np.vstack([curvature] * 2), step.flow
-        curved = cp.multiply(self._stiffness * self._curvature, cp.square(step.flow))
-        self._tangent = flow.loss_mw + cp.sum(cp.multiply(slope, step.control), axis=0)
+        v = self._segments.sum @ np.abs(flow._voltage) ** 2 / self._segments.sum.sum(axis=1)[:, None]
+        square, bent = self._bending.square(step.flow, self._curvature, self._stiffness / np.vstack([v, v]))
+        curved = cp.multiply(self._stiffness * self._curvature, square)
+        self._tangent = ac_loss_mw(self._withdrawals, flow) + cp.sum(cp.multiply(slope, step.control), axis=0)
         self.loss_mw = self._tangent + cp.sum(curved, axis=0)
         rating = self._withdrawals.squared_rating
         rating = None if rating is None else cp.multiply(1 / self._rating, rating)
         self.constraints = [
             *self._withdrawals.constraints,
             step.constraint,
+            *bent,
             *local_limits(flow, rows, step, self._watched, self._stiffness, rating),
         ]
+        self._missed: cp.Expression | None = None
+        if searching:
+            missed = cp.Variable(
+                (len(self._in_use), len(self._stiffness)), bounds=[-_MOST_MISSED, _MOST_MISSED]
+            )
+            self._missed = selection(self._in_use, tree.n_buses + 2 * len(tree.net.lines)).T @ missed
+            self.loss_mw += _PRICE_OF_MISSING * tree.base_mva * cp.sum(cp.abs(missed), axis=0)
         self._end_build(passing=step.flow.variables())
 
     def _ac_flow(self) -> PowerFlow:

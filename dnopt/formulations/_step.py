@@ -37,7 +37,7 @@ class Step:
     """`control` is the controls' change from `origin`, and `flow` the segments'; p stands above q in both."""
 
     def __init__(self, withdrawals: Withdrawals, segments: Segments, origin: np.ndarray) -> None:
-        self.segments = segments
+        self.withdrawals, self.segments = withdrawals, segments
         self.control = withdrawals.control - np.vstack([origin.real, origin.imag])
         shape = (2 * segments.count, origin.shape[1])
         self.flow = cp.Variable(shape, value=np.zeros(shape))

@@ -11,7 +11,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.errors import ResultWarning, require, require_number
+from dnopt.errors import InputError, ResultWarning, require, require_number
 from dnopt.formulations import Grid
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.formulations._control import Control
@@ -19,7 +19,11 @@ from dnopt.formulations._wrapped import ac_flow
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.results.check import Check, ac_check, current_error_a
+from dnopt.solving.marginal_prices import MarginalPrices
 from dnopt.solving.solve import listed, solve_until_settled
+
+# How far the voltages in use may be from the AC power flow's in pu, and the flows as a share of the load.
+_VOLTAGE_ERROR_PU, _FLOW_ERROR = 1e-3, 1e-2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -33,6 +37,17 @@ class OpfResult:
     flow: PowerFlow
     check: Check
     current_error_a: np.ndarray
+    _prices: MarginalPrices | None = None
+
+    @property
+    def lmp(self) -> np.ndarray:
+        """Locational marginal prices, (bus, snapshot): what one more MW withdrawn there adds to the cost.
+
+        Integer variables are held at their optimum. The first use takes one more solve.
+        """
+        if self._prices is None:
+            raise InputError("only a result that opf returned has marginal prices.")
+        return self._prices.per_mw.copy()
 
     def __repr__(self) -> str:
         return f"Objective: {self.objective:.8g}\nAC check: {self.check}"
@@ -53,9 +68,10 @@ def opf(
     """Minimise `cost(grid)`, by default the losses, over the controls, whose variables get their values.
 
     `formulation` is a name, or a builder such as `functools.partial(pwl, segments=40)`. `constraints` adds
-    your own on `grid.loss_mw` and `grid.import_mw`. Both functions are called anew in each round. Duals
-    are in the units of the cost, and `time_limit_s` holds for the whole call. Warns if a relaxation is not
-    exact, or if a limit is broken in AC.
+    your own on `grid.loss_mw`, `grid.import_mw`, `grid.squared_voltage()` and `grid.line_flow()`. Both
+    functions are called anew in each round. Duals are in the units of the cost, and `time_limit_s` holds for
+    the whole call. Warns if a relaxation is not exact, if a limit is broken in AC, or if the voltages or
+    flows that you use are not those of the AC power flow.
     """
     deadline = math.inf
     if time_limit_s is not None and time_limit_s != math.inf:
@@ -71,7 +87,7 @@ def opf(
 
     problem = solve_until_settled(build, [grid], solver, deadline=deadline, strict=False, normalise=True)
     flow, claim = ac_flow(grid, net), grid._claim()
-    check = ac_check(flow, claim)
+    check, prices = ac_check(flow, claim), MarginalPrices(problem, grid, flow)
     if not grid._approximate and not _rises_with_losses(cost, grid):
         warnings.warn(
             "the cost does not rise with losses, so the relaxation need not be exact, nor reduced agree with "
@@ -83,10 +99,25 @@ def opf(
         warnings.warn(
             f"the AC power flow does not confirm this result: {check}.", ResultWarning, stacklevel=2
         )
+    elif errors := _state_errors(grid, flow):
+        warnings.warn(
+            f"the cost or the constraints use {errors} off the AC power flow. The formulation is "
+            'approximate, or has invented losses to move them. With formulation="reduced" they are exact.',
+            ResultWarning,
+            stacklevel=2,
+        )
     # The last refresh may have corrected the losses since the solve.
     objective = _scalar(cost(grid)).value
     objective = problem.value if objective is None else objective
-    return OpfResult(np.asarray(objective).item(), flow, check, current_error_a(flow, claim))
+    return OpfResult(np.asarray(objective).item(), flow, check, current_error_a(flow, claim), prices)
+
+
+def _state_errors(grid: Grid, flow: PowerFlow) -> str:
+    voltage_pu, flow_mva = grid._state_errors(flow)
+    found = [f"voltages that are up to {voltage_pu:.2g} pu"] if voltage_pu > _VOLTAGE_ERROR_PU else []
+    if flow_mva > _FLOW_ERROR * grid._tree.base_mva:
+        found.append(f"line flows that are up to {flow_mva:.2g} MW or Mvar")
+    return " and ".join(found)
 
 
 def _scalar(cost: cp.Expression) -> cp.Expression:

@@ -11,14 +11,15 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.path import Path
+from matplotlib.ticker import ScalarFormatter
 from matplotlib.transforms import Affine2D, Bbox
 from numpy.typing import ArrayLike
 
 from dnopt.assets.new_buses import NewBuses
-from dnopt.errors import InputError, listing
+from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network, checked
 from dnopt.grid.topology import Topology
-from dnopt.results.style import COLOURS, PAGE_IN
+from dnopt.results.style import COLOURS, PAGE_IN, STYLE
 
 Groups = Mapping[str, Iterable[Hashable]]
 
@@ -34,6 +35,8 @@ def plot_network(
     lines: Groups | None = None,
     labels: bool | None = None,
     new: NewBuses | None = None,
+    values: ArrayLike | Mapping[Hashable, float] | None = None,
+    values_label: str = "",
 ) -> Axes:
     """Draw the network with its sources and open lines, and a legend.
 
@@ -42,12 +45,17 @@ def plot_network(
     `buses={"PV": [4, 16]}`; a bus may be in several groups. `labels` writes the bus ids, by default for up
     to 150 buses. An id that finds no free place near its bus is left out. `new` adds buses that are
     not joined yet, with their candidate lines.
+
+    `values` colours the buses: one number for each row of `net.buses`, or a Series or mapping by bus id.
+    `values_label` is written on the colour bar, and is by default the name of the Series.
     """
     net, n_built = checked(net), len(net.lines)
+    given_buses = net.buses.index
     if new is not None:
         candidates, net = new.candidates(net), new.joined(net)
     bus_groups = {name: _rows(net.buses, "bus", name, ids) for name, ids in (buses or {}).items()}
     line_groups = {name: _rows(net.lines, "line", name, ids) for name, ids in (lines or {}).items()}
+    shades = None if values is None else _by_bus(values, given_buses, net.buses.index)
     xy = net.buses.reindex(columns=["x", "y"]).apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     is_map = bool(np.isfinite(xy).all())
     if not is_map:
@@ -73,7 +81,7 @@ def plot_network(
         return ax.scatter(x, y, np.square(size_pt), marker=marker, color=colour, linewidths=0, zorder=zorder)
 
     strokes(np.flatnonzero(closed[:n_built]), color="0.35", linewidth=0.8, zorder=1.5)
-    dots(np.arange(len(xy)), 2.6, "o", "0.15", 4)
+    dots(np.arange(len(xy)), 2.6, "o", "0.15", 4 if shades is None else 3.4)
     sources = net.buses.index.get_indexer(list(net.sources))
     legend = [(dots(sources, 6, "s", "black", 4), "Source")]
     if not closed.all():
@@ -88,6 +96,16 @@ def plot_network(
         )
     colours = cycle(COLOURS[:6])
     marked = np.isin(np.arange(len(xy)), sources).astype(int)
+    if shades is not None:
+        has = np.isfinite(shades.to_numpy())
+        x, y = xy[has].T
+        size_pt = 7 + 4 * marked[has]
+        shaded = ax.scatter(x, y, size_pt**2, shades[has], cmap=STYLE["image.cmap"], linewidths=0, zorder=3.5)
+        bar = ax.figure.colorbar(
+            shaded, ax=ax, fraction=0.04, pad=0.01, format=ScalarFormatter(useOffset=False)
+        )
+        bar.set_label(values_label or str(shades.name or ""), parse_math=False)
+        marked += has
     for (name, rows), marker, colour in zip(bus_groups.items(), cycle("oDhpX"), colours):
         if len(rows):
             # At a bus that is marked already, a larger marker goes behind the others.
@@ -118,6 +136,27 @@ def _rows(table: pd.DataFrame, noun: str, name: str, ids: Iterable[Hashable]) ->
     if unknown := [one for one in ids if one not in table.index]:
         raise InputError(f"the group {name!r} names {listing(noun, unknown)}, which the network lacks.")
     return table.index.get_indexer(ids)
+
+
+def _by_bus(values: ArrayLike | Mapping[Hashable, float], given: pd.Index, drawn: pd.Index) -> pd.Series:
+    """A value for each bus that is drawn, or NaN. An array is in the order of the network that was given."""
+    try:
+        labelled = isinstance(values, pd.Series | Mapping)
+        numbers = pd.Series(values, dtype=float) if labelled else np.asarray(values, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise InputError("values must hold one number for each bus.") from error
+    if isinstance(numbers, np.ndarray):
+        require(
+            numbers.shape in ((len(given),), (len(given), 1)),
+            f"values has the shape {numbers.shape}, but needs one number for each of the {len(given)} buses. "
+            "Of an array (bus, snapshot), take one snapshot or a mean.",
+        )
+        numbers = pd.Series(numbers.ravel(), values.index if isinstance(values, pd.DataFrame) else given)
+    if unknown := [bus for bus in numbers.index if bus not in drawn]:
+        raise InputError(f"values names {listing('bus', unknown)}, which the network lacks.")
+    require(numbers.index.is_unique, "values names a bus twice.")
+    require(np.isfinite(numbers).any(), "values has no finite number.")
+    return numbers.reindex(drawn)
 
 
 def _tree_layout(parent: np.ndarray) -> np.ndarray:
