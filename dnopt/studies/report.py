@@ -2,7 +2,8 @@
 
 import base64
 import io
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import jinja2
@@ -24,14 +25,19 @@ from dnopt.studies.study_file import StudyFile
 _UNITS = {"kva": "kVA", "kwh": "kWh", "mwh": "MWh", "a": "A", "km": "km"}
 
 
-def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception | None) -> str:
+def page(
+    outcome: Outcome, file: StudyFile, warned: list[str], problem: Exception | None, said: AnyPlan
+) -> str:
+    """`warned` are the run's warnings, which speak of the plan as its method returned it: `said`."""
     plan, replay = outcome.plan, outcome.replay
+    findings, setbacks = (replay.findings, replay.setbacks) if replay else ((), ())
     with mpl.rc_context(STYLE | {"text.parse_math": False}):
         images = {
             name: _image(draw, outcome, columns, height_in)
             for name, (draw, columns, height_in) in pictures.for_outcome(outcome).items()
         }
     investments, costs = _tables(plan)
+    compared = [plan._comparison()] if isinstance(plan, StagePlan) else []
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader(__package__, "."), autoescape=True, trim_blocks=True, lstrip_blocks=True
     )
@@ -41,14 +47,34 @@ def page(outcome: Outcome, file: StudyFile, notes: list[str], problem: Exception
         plan=plan,
         headline=headline(plan),
         problem=problem,
-        notes=dict.fromkeys([*notes, *plan.notes]),
+        good=plan.status == "optimal" and not setbacks,
+        setbacks=setbacks,
+        findings=findings,
+        notes=_each_once([*warned, *plan.notes], shown=[f"{headline(said)}.", *findings]),
+        base_check=plan.baseline.check if isinstance(plan, Plan) else getattr(plan, "baseline_check", None),
+        base_name="New lines alone" if isinstance(plan, Plan) and len(plan.new_lines) else "Base case",
         images=images,
         investments={title: _named(table, outcome) for title, table in investments.items() if len(table)},
-        costs=costs.round(1).rename_axis(index="", columns=None).reset_index(),
+        costs=[one.round(1).rename_axis(index="", columns=None).reset_index() for one in (costs, *compared)],
         replay=replay and replay._in_words().rename_axis("").reset_index(),
         replay_notes=replay and replay._notes(),
         file=file,
     )
+
+
+def _each_once(notes: Iterable[str], shown: Iterable[str]) -> list[str]:
+    """A warning joins a headline and notes that are on the page already, so sentences are compared."""
+
+    def sentences(text: str) -> Iterator[str]:
+        return map(_sentence, re.split(r"(?<=\.) (?=[A-Z])", text))
+
+    seen, kept = {one for text in shown for one in sentences(text)}, []
+    # The shortest first, so that a note stays whole and the warning that quotes it gives way.
+    for at, note in sorted(enumerate(notes), key=lambda pair: len(pair[1])):
+        if new := [one for one in sentences(note) if one not in seen]:
+            seen.update(new)
+            kept.append((at, " ".join(new)))
+    return [text for _, text in sorted(kept)]
 
 
 def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
@@ -68,7 +94,7 @@ def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
             index=str.capitalize, columns=lambda at: f"Stage {at}" if at != "total" else at
         )
         return {"Units": units.reset_index(), "Open, newly closed and built lines": plan.lines}, costs
-    losses = {"As it is": [1e3 * plan.loss_before_mw], "With this plan": [1e3 * plan.loss_mw]}
+    losses = {"Base case": [1e3 * plan.loss_before_mw], "With this plan": [1e3 * plan.loss_mw]}
     return {"Open lines": pd.DataFrame({"line": plan.open_lines})}, pd.DataFrame(losses, ["Losses (kW)"])
 
 
