@@ -107,9 +107,20 @@ def test_a_constraint_that_only_storage_can_meet_gets_its_storage():
 
 
 def test_bad_additions_are_named():
-    with pytest.raises(
-        dnopt.InputError, match="day 'year 1' of year 1: extend must return a dnopt.Subproblem"
-    ):
+    with pytest.raises(dnopt.InputError, match="day 'year 1' of year 1: extend must return a"):
         dnopt.SingleBlock(feeder(), scenarios(), ["a"], extend=lambda day, units: None)
     with pytest.raises(dnopt.InputError, match="extend must be a function"):
         dnopt.Dispatchability(feeder(), scenarios(), ["a"], extend=dnopt.Subproblem())
+
+
+def test_a_constraint_on_a_line_flow_holds_in_both_blocks():
+    def cap(day, units):
+        return dnopt.Subproblem(constraints=lambda grid: [grid.line_flow(["d-e"]).p_mw <= 0.85])
+
+    net, days = feeder(max_i_a={"s-a": 46.0}), scenarios()[1:]
+    assert days[0].p_mw[5].max() > 0.9
+    plan = dnopt.Dispatchability(net, days, ["e"], storage=STORAGE, extend=cap).plan(
+        gap=0.02, max_unserved_share=1, progress=False
+    )
+    assert plan.first_block.storage.power_kva[0] >= 1e3 * (days[0].p_mw[5].max() - 0.85)
+    assert plan.worst_p_mw[5].max() <= 0.85 and plan.check.exact

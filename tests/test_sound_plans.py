@@ -84,7 +84,9 @@ def test_the_first_blocks_error_is_spread_evenly_whatever_the_solver():
     # Half of an error of 0.1 and 0.3 MW is covered. Any split costs the same, and the even one leaves 0.1
     # each.
     days = day_of([[1.1, 1.3], [0.9, 0.7]], step_h=1, days=10_000)
-    storage = replace(CHEAP, max_energy_kwh=500, soc_end_tolerance=0.4, cycles_per_day=np.inf)
+    storage = replace(
+        CHEAP, min_power_kva=400, max_energy_kwh=500, soc_end_tolerance=0.4, cycles_per_day=np.inf
+    )
     for solver in "CLARABEL", "ECOS":
         plan = dnopt.Dispatchability(one_line(), days, [1], storage=storage).plan(
             gap=0.01, solver=solver, progress=False

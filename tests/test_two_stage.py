@@ -349,3 +349,13 @@ def test_days_may_come_from_any_class():
 
     result = dnopt.TwoStage(net, conditions, [], operate).solve("lindistflow", **QUIET)
     assert result.objective == pytest.approx(100 * 12 * 2.4 * (5 + 30))
+
+
+def test_a_relaxation_that_invents_losses_is_not_called_optimal():
+    def operate(day):
+        return dnopt.Subproblem(cost=lambda grid: -cp.sum(grid.import_mw))
+
+    with pytest.warns(dnopt.ResultWarning, match="invented losses"):
+        assert (
+            dnopt.TwoStage(feeder(), days_of([0.5]), [], operate).solve("socp", **QUIET).status == "unproven"
+        )

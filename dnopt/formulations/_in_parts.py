@@ -1,6 +1,6 @@
 """One grid made of several, each for some of the snapshots."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import replace
 
 import cvxpy as cp
@@ -9,6 +9,7 @@ import numpy as np
 from dnopt.formulations._choice import Builder
 from dnopt.formulations._control import Control, Occasional, selection, shaped
 from dnopt.formulations._grid import Claim, Grid
+from dnopt.formulations._state import LineFlow
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 
@@ -62,6 +63,14 @@ class _InParts(Grid):
     def _has_rounds(self) -> bool:
         return self._grids[0]._has_rounds
 
+    def squared_voltage(self, buses: Collection[Hashable] | None = None) -> cp.Expression:
+        return self._joined([grid.squared_voltage(buses) for grid in self._grids])
+
+    def line_flow(self, lines: Collection[Hashable] | None = None) -> LineFlow:
+        flows = [grid.line_flow(lines) for grid in self._grids]
+        q_mvar = None if flows[0]._q_mvar is None else self._joined([one.q_mvar for one in flows])
+        return LineFlow(self._joined([one.p_mw for one in flows]), q_mvar)
+
     def refresh(self, tolerance: float = 1e-6) -> bool:
         stands = [grid.refresh(tolerance) for grid in self._grids]
         self._gather()
@@ -88,15 +97,14 @@ class _InParts(Grid):
         self._guessing = any(grid._guessing for grid in self._grids)
 
     def _with_more(self, part: Callable[[Grid], cp.Expression]) -> cp.Expression:
-        return self._joined(part) if self._more is None else self._joined(part) + self._more
+        joined = self._joined([part(grid) for grid in self._grids])
+        return joined if self._more is None else joined + self._more
 
-    def _joined(self, part: Callable[[Grid], cp.Expression]) -> cp.Expression:
+    def _joined(self, parts: Sequence[cp.Expression]) -> cp.Expression:
         """The last axis of each part is that of its snapshots."""
-        if len(self._grids) == 1:
-            return part(self._grids[0])
-        first, second = (
-            spread @ part(grid).T for spread, grid in zip(self._spreads, self._grids, strict=True)
-        )
+        if len(parts) == 1:
+            return parts[0]
+        first, second = (spread @ part.T for spread, part in zip(self._spreads, parts, strict=True))
         return (first + second).T
 
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from dnopt.formulations._branch_flow import flat
@@ -12,6 +13,7 @@ from dnopt.formulations._control import Control, Withdrawals, selection
 from dnopt.formulations._envelope import VOLTAGE_UNIT
 from dnopt.formulations._grid import Claim, Grid
 from dnopt.formulations._local_limits import by_snapshot
+from dnopt.formulations._state import FromEnds
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import Columns, fixed_point
 from dnopt.grid.tree import Tree
@@ -46,6 +48,19 @@ class _NoNetwork(Grid):
         return _squared_voltage(tree, np.hstack([unit, 1j * unit])) - _squared_voltage(
             tree, np.zeros((tree.n_buses, 1))
         )
+
+    def _squared_voltage(self, rows: np.ndarray) -> cp.Expression:
+        return self._uncontrolled[rows] + self._slope[rows] @ self._withdrawals.control
+
+    def _line_flow(self, rows: np.ndarray) -> list[cp.Expression]:
+        tree, withdrawals, v = self._tree, self._withdrawals, self._uncontrolled
+        fixed = tree.topology.downstream_sum(withdrawals.fixed + np.conj(tree.y) * v)
+        below = sparse.csr_array(
+            tree.topology.downstream_sum(selection(withdrawals.rows, tree.n_buses).T.toarray())
+        )
+        n = len(withdrawals.rows)
+        flow = fixed.real + below @ withdrawals.control[:n], fixed.imag + below @ withdrawals.control[n:]
+        return FromEnds(tree, rows).power(flow, flow, v)
 
     def _claim(self) -> Claim:
         control = self._withdrawals.control_value()

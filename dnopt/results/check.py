@@ -7,13 +7,15 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from dnopt.formulations._grid import Claim
+from dnopt.formulations._grid import Claim, Grid
 from dnopt.grid.power_flow import PowerFlow
 
 _VOLTAGE_TOLERANCE_PU = 1e-5
 _CURRENT_TOLERANCE = 1e-4
 # Of all that is withdrawn and generated in the busiest snapshot.
 _LOSS_TOLERANCE = 1e-5
+# How far the voltages in use may be from the AC power flow's in pu, and the flows as a share of the load.
+_VOLTAGE_ERROR_PU, _FLOW_ERROR = 1e-3, 1e-2
 # Of the largest unit's capacity, in a day.
 _BALANCE_TOLERANCE = 1e-4
 # Of a limit: a breach that grows by less is the same breach.
@@ -131,6 +133,20 @@ def with_errors_of(check: Check, flow: PowerFlow, claim: Claim | None) -> Check:
         max_current_error_a=_largest(current_error_a(flow, claim)),
         max_voltage_error_pu=voltage_error,
         max_loss_error_mw=loss_error,
+    )
+
+
+def state_doubt(grid: Grid, flow: PowerFlow) -> str:
+    """In words, if the voltages or flows that a user's model took from the grid are not the real ones."""
+    voltage_pu, flow_mva = grid._state_errors(flow)
+    found = [f"voltages that are up to {voltage_pu:.2g} pu"] if voltage_pu > _VOLTAGE_ERROR_PU else []
+    if flow_mva > _FLOW_ERROR * grid._tree.base_mva:
+        found.append(f"line flows that are up to {flow_mva:.2g} MW or Mvar")
+    if not found:
+        return ""
+    return (
+        f"the cost or the constraints use {' and '.join(found)} off the AC power flow. The formulation is "
+        'approximate, or has invented losses to move them. With formulation="reduced" they are exact.'
     )
 
 

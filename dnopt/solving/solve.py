@@ -150,6 +150,13 @@ def _first_outcome(
     """Of the first settings that give a clear answer, or else of the last."""
     if time.time() >= deadline:
         return Outcome("time_limit")
+    if not problem.variables():  # CVXPY has no solver's form for it
+        holds = all(one.value() for one in problem.constraints)
+        return (
+            Outcome("optimal", Solution(cp.OPTIMAL, problem.objective.value, {}, {}, {}))
+            if holds
+            else Outcome("infeasible")
+        )
     compiled = Compiled(problem, solver, normalise)
     for options in settings:
         outcome = compiled.run(options, deadline)

@@ -86,6 +86,8 @@ def with_duals(solver: str | None) -> str | None:
 
 
 def default_solver(problem: cp.Problem) -> str:
+    if any(isinstance(one, cp.FiniteSet) for one in problem.constraints):
+        return cp.SCIP
     if not problem.is_mixed_integer():
         return cp.CLARABEL
     return cp.HIGHS if problem.is_lp() else cp.SCIP

@@ -17,6 +17,7 @@ from dnopt.grid.tree import per_unit
 from dnopt.scenarios import Day
 from dnopt.solving.at_trial import AssetAtTrial, Solved, TrialDay
 from dnopt.solving.first_stage import gradient, is_whole, variables_of
+from dnopt.solving.marginal_prices import MarginalPrices
 from dnopt.solving.solve import solve, solve_until_settled
 from dnopt.two_stage.parts import Block, Held, Operated, Subproblem, stated
 from dnopt.two_stage.pins import Pinned
@@ -54,6 +55,7 @@ def require_convex(
     )
     require(cost.is_convex(), f"its cost is not convex by CVXPY's rules.{hint}")
     for one in constraints:
+        require(not isinstance(one, cp.FiniteSet), "its FiniteSet needs integers, which give no cuts.")
         if not one.is_dcp():
             require(False, f"the constraint {str(one)[:80]} is not convex by CVXPY's rules.{hint}")
     for variable in own:
@@ -77,7 +79,6 @@ class DayModel:
         linked: Sequence[cp.Variable],
         trial: TrialDay,
         memory: Mapping[tuple[str, int], object],
-        more: Sequence[Control] = (),
     ) -> None:
         self._first_own_id = ID_COUNTER.count
         with trial.opened():
@@ -87,7 +88,7 @@ class DayModel:
         self._net, self._held = block.net or net, block.held
         self._own = [one for one in subproblem.controls if not any(one is a.control for a in self._assets)]
         used = [asset for asset in self._assets if any(one is asset.control for one in subproblem.controls)]
-        self._controls = [*(part for asset in used for part in asset.parts), *self._own, *more]
+        self._controls = [*(part for asset in used for part in asset.parts), *self._own]
         self._pins = [pin for asset in self._assets for pin in asset.pins]
         self._loss_pin, more_loss = None, None
         if any(asset.needs_loss_price for asset in self._assets):
@@ -161,6 +162,9 @@ class DayModel:
         if not self._held:
             return np.empty(0), np.empty(0), np.empty(0)
         return self._held.variable.value, self._pinned.gradients()[-1], self._held.of_losses(flow.loss_mw)
+
+    def marginal_prices(self, flow: PowerFlow) -> np.ndarray:
+        return MarginalPrices(self._pinned.problem, self.grid, flow).per_mw
 
     def memory(self) -> Memory:
         return {

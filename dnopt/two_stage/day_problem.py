@@ -10,7 +10,6 @@ from cvxpy.lin_ops.lin_utils import ID_COUNTER
 
 from dnopt.errors import InputError, SolveError
 from dnopt.formulations._choice import Builder
-from dnopt.formulations._control import Control, Probe
 from dnopt.grid.network import Network
 from dnopt.scenarios import Day
 from dnopt.solving.at_trial import TrialDay
@@ -25,7 +24,7 @@ _TRIAL_TOLERANCE = 5
 _EXACT_TOLERANCE = 1e-4
 # Sizes are settled however wide the gap, which takes cuts as good as those of this one.
 _WIDEST_TOLERANCE = 1e-3
-_PRICE_TOLERANCE = 1e-8
+_PRICE_TOLERANCE = 1e-6
 # Of the dearest size's price: a shortfall below this is the solver's noise.
 _NO_SHORTFALL = 1e-7
 
@@ -88,29 +87,16 @@ class DayProblem:
 
     def marginal_prices(self, point: Point, guess: Outcome) -> np.ndarray:
         """What one more MW adds to the cost of one such day, (bus, snapshot)."""
-        probe = Probe.at(list(self.net.buses.index), len(self.day.hours))
-        self._model(point, guess, priced=False, more=[probe]).solve(
-            self.solver, guess.held, _PRICE_TOLERANCE, None
-        )
-        return probe.prices()[0]
+        model = self._model(point, guess, priced=False)
+        return model.marginal_prices(model.solve(self.solver, guess.held, _PRICE_TOLERANCE, None).flow)
 
-    def _model(
-        self,
-        point: Point,
-        guess: Outcome,
-        *,
-        priced: bool,
-        elastic: bool = False,
-        more: Sequence[Control] = (),
-    ) -> DayModel:
+    def _model(self, point: Point, guess: Outcome, *, priced: bool, elastic: bool = False) -> DayModel:
         # On a worker, new variables must not get the ids of those that came with this problem.
         ID_COUNTER.count = max(ID_COUNTER.count, self._ids_taken)
         for variable, value in zip(self.linked, self._by_variable(point.sizes), strict=True):
             variable.save_value(value)
         trial = TrialDay(frozenset(one.id for one in self.linked), priced, elastic)
-        return DayModel(
-            self.net, self.day, self.operate, self.formulation, self.linked, trial, guess.memory, more
-        )
+        return DayModel(self.net, self.day, self.operate, self.formulation, self.linked, trial, guess.memory)
 
     def _outcome(self, model: DayModel, operated: Operated) -> Outcome:
         own = model.subproblem.report if isinstance(model.subproblem, Block) else None

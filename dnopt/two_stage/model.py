@@ -159,11 +159,7 @@ class TwoStage:
         problems = self._problems(days, survey, builder, solver, 1e-6)
         solution = Solution(survey.stage, found.best.point, problems, survey.lasting, self._on)
         result = TwoStageResult._of(solution, self._investments, found, time.time() - started)
-        warn_of(
-            result,
-            should_be_exact=any(one.detail and one.detail.should_be_exact for one in found.best.outcomes),
-            stacklevel=4,
-        )
+        warn_of(result, stacklevel=4)
         return result
 
     def _problems(

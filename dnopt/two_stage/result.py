@@ -17,7 +17,7 @@ from dnopt.formulations._wrapped import ac_flow
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
-from dnopt.results.check import Check, ac_check, with_balance_of, worst_of
+from dnopt.results.check import Check, ac_check, state_doubt, with_balance_of, worst_of
 from dnopt.results.verdict import Status, headline, judged
 from dnopt.scenarios import Day
 from dnopt.scenarios.sources import Days
@@ -30,6 +30,11 @@ from dnopt.two_stage.day_problem import DayProblem
 from dnopt.two_stage.parts import Investment, Operated, Purchase, Subproblem
 
 _MOST_SHOWN = 30
+_NOT_EXACT = (
+    "The relaxation is not exact: the model has invented losses, so the objective is only a lower bound. "
+    "Make "
+    "each day's cost rise with grid.loss_mw."
+)
 
 
 class DayReport(NamedTuple):
@@ -37,6 +42,7 @@ class DayReport(NamedTuple):
 
     check: Check
     should_be_exact: bool
+    doubt: str
     flow: PowerFlow
     controls: list[SimpleNamespace]
     named: list[tuple[str, np.ndarray]]
@@ -56,7 +62,13 @@ def day_report(
     controls = [_as_numbers(one, len(day.hours)) for one in subproblem.controls]
     exact = not operated.grid._approximate
     return DayReport(
-        with_balance_of(check, gained, capacity), exact, flow, controls, named, [one.value for one in lasting]
+        with_balance_of(check, gained, capacity),
+        exact,
+        state_doubt(operated.grid, flow),
+        flow,
+        controls,
+        named,
+        [one.value for one in lasting],
     )
 
 
@@ -152,10 +164,15 @@ class TwoStageResult:
         if short:
             notes.append(f"With this investment, {listing('day', short)} cannot be operated.")
         check = worst_of(day.check for day in days)
+        reports = [one.detail for one in best.outcomes if one.detail]
+        doubts = [f"Note that {one.doubt}" for one in reports if one.doubt][:1]
+        if any(one.should_be_exact and not one.check.exact for one in reports):
+            doubts.append(_NOT_EXACT)
+        status = "unproven" if doubts and found.status == "optimal" else found.status
         return TwoStageResult(
-            status="infeasible" if short else judged(found.status, check),
+            status="infeasible" if short else judged(status, check),
             objective=best.total,
-            gap=np.inf if short else found.gap,
+            gap=np.inf if short or doubts else found.gap,
             lower_bound=min(found.lower, best.total),
             investment=best.point.cost,
             operation=best.total - best.point.cost,
@@ -164,7 +181,7 @@ class TwoStageResult:
             ),
             days=days,
             check=check,
-            notes=tuple(notes),
+            notes=(*notes, *doubts),
             seconds=seconds,
             history=pd.DataFrame(found.history, columns=["lower", "upper", "seconds"]),
             _solution=solution,

@@ -236,7 +236,7 @@ class Study:
             baseline_days=_dispatches(baseline),
         )
         at_voltage = explanation.of_voltage(plan) if choices.lines else []
-        proven = proves and not doubted and not at_voltage
+        proven = proves and not doubted and not at_voltage and (plan.check.exact or not should_be_exact)
         status = "unproven" if last.status == "optimal" and not proven else last.status
         said = [
             *explanation.of_what_is_given_up(unserved_share, max_unserved_share),
