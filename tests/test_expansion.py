@@ -7,7 +7,6 @@ import numpy as np
 import pandapower as pp
 import pandas as pd
 import pytest
-from dnopt.planning.daily_operation import DailyOperation
 from small_expansion import CANDIDATES, NEW_MW, brute_force, new_buses, planned, scenarios, study
 from small_study import SecondBlockDay, feeder, press_ctrl_c, stop_at
 from test_plan import same

@@ -17,6 +17,8 @@ from dnopt.solving.solvers import Options, attempts, time_limit
 
 # HiGHS adds 1e-7·x² to a quadratic cost, which halts a fall without end at about 1e7 times its gradient.
 _FAR_OUT = 1e3
+# ECOS does not scale a cost itself, and often reaches its accuracy only with a smaller one.
+_SMALLER_FOR_ECOS = 100
 _UNDECIDED = "infeasible or unbounded"
 _SURE = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 _STATUS = {
@@ -65,6 +67,8 @@ class Compiled:
 
     def run(self, options: Options, deadline: float) -> Outcome:
         outcome = self._run(self._factor, options, deadline)
+        if outcome.status == "inaccurate" and self._solver == cp.ECOS and self._factor != 1:
+            outcome = self._run(self._factor / _SMALLER_FOR_ECOS, options, deadline)
         if outcome.status not in ("unbounded", _UNDECIDED):
             return outcome
         # A solver shows only a ray along which the cost falls. It is "unbounded" if a point is feasible.
