@@ -14,6 +14,7 @@ from test_plan import same
 import dnopt
 from dnopt.assets.new_lines import Routes
 from dnopt.planning.dispatch.design import Decision, Design
+from dnopt.two_stage.day_problem import DayProblem
 
 # No storage pays, so that a search is about the lines alone, and quick.
 LINES_ALONE = {"prices": dnopt.Prices(imbalance_per_mwh=1)}
@@ -278,7 +279,7 @@ def test_redispatch_runs_on_the_expanded_network():
     ],
 )
 def test_bad_settings_are_refused_before_any_solve(call, message, monkeypatch):
-    monkeypatch.setattr(DailyOperation, "__call__", pytest.fail)
+    monkeypatch.setattr(DayProblem, "__call__", pytest.fail)
     with pytest.raises(dnopt.InputError, match=message):
         call()
 

@@ -107,8 +107,11 @@ def test_a_constraint_that_only_storage_can_meet_gets_its_storage():
 
 
 def test_bad_additions_are_named():
-    with pytest.raises(dnopt.InputError, match="day 'year 1' of year 1: extend must return a"):
+    with pytest.raises(dnopt.InputError, match="day 'year 1' of year 1: the function gave a NoneType"):
         dnopt.SingleBlock(feeder(), scenarios(), ["a"], extend=lambda day, units: None)
+    size = cp.Variable(name="size")
+    with pytest.raises(dnopt.InputError, match="share the variable size, which no investment owns"):
+        dnopt.SingleBlock(feeder(), scenarios(), ["a"], extend=steady_load("a", size))
     with pytest.raises(dnopt.InputError, match="extend must be a function"):
         dnopt.Dispatchability(feeder(), scenarios(), ["a"], extend=dnopt.Subproblem())
 

@@ -18,8 +18,6 @@ _LOSS_TOLERANCE = 1e-5
 _VOLTAGE_ERROR_PU, _FLOW_ERROR = 1e-3, 1e-2
 # Of the largest unit's capacity, in a day.
 _BALANCE_TOLERANCE = 1e-4
-# Of a limit: a breach that grows by less is the same breach.
-_NO_WORSE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -165,7 +163,10 @@ def made_worse(check: Check, before: Check) -> tuple[Violation, ...]:
     def breach(one: Violation) -> float:
         return abs(one.value / one.allowed - 1)
 
-    known = {(one.limit, one.element): breach(one) + _NO_WORSE for one in before.violations}
+    def noise(one: Violation) -> float:
+        return _CURRENT_TOLERANCE if one.limit == "max_i_a" else _VOLTAGE_TOLERANCE_PU / one.allowed
+
+    known = {(one.limit, one.element): breach(one) + noise(one) for one in before.violations}
     return tuple(one for one in check.violations if breach(one) > known.get((one.limit, one.element), 0))
 
 

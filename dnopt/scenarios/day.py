@@ -2,15 +2,19 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, overload
+from typing import Literal, NamedTuple, TypeVar, overload
 
+import cvxpy as cp
 import numpy as np
+import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, require
 from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_positive, read_only
 
 Kind = Literal["load", "pv", "wind", "firm", "net"]
+
+Values = TypeVar("Values", np.ndarray, cp.Expression)
 
 
 class Part(NamedTuple):
@@ -161,6 +165,16 @@ class Day:
         )
         chosen = (part for part in self._parts if part.kind == kind)
         return self._snapshots(sign * part.scale * part.mw * part.factor for part in chosen)
+
+    def deviation(self, values: Values) -> Values:
+        """Each snapshot's value less the mean over the scenarios of its step; of an array or an expression."""
+        require(
+            np.shape(values) == self.hours.shape,
+            f"deviation needs one value for each of the {len(self.hours)} snapshots.",
+        )
+        steps = sparse.eye_array(self.n_steps)
+        mean = sparse.kron(self.probability[None, :], steps, format="csr") @ values
+        return values - sparse.kron(np.ones((self.n_scenarios, 1)), steps, format="csr") @ mean
 
     def _snapshots(self, terms: Iterable[np.ndarray]) -> np.ndarray:
         total = np.zeros((self.n_buses, self.n_scenarios, self.n_steps))

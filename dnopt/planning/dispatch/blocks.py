@@ -10,7 +10,7 @@ from dnopt.assets.new_lines import Routes
 from dnopt.assets.routes_at_trial import RoutesAtTrial
 from dnopt.assets.storage_at_trial import RentedStorage, StorageAtTrial
 from dnopt.formulations import Grid
-from dnopt.planning.dispatch.day_task import DayTask, deviation
+from dnopt.planning.dispatch.day_task import DayTask
 from dnopt.planning.dispatch.design import Design, Links
 from dnopt.planning.dispatch.operation import Operation
 from dnopt.scenarios import Day
@@ -35,7 +35,7 @@ def first_block(task: DayTask, links: Links, day: Day, *, by_site: bool, even: b
     operation = Operation(task, links, _units(task, links, pooled=not by_site), curtails=by_site)
     error = operation.beyond(operation.error_mw())
     if even:
-        largest = np.abs(deviation(day, day.p_mw.sum(axis=0))).max() or operation.unit_mw
+        largest = np.abs(day.deviation(day.p_mw.sum(axis=0))).max() or operation.unit_mw
         error = error + _EVENNESS / 2 * largest * cp.square(operation.error_mw() / largest)
     return operation.block(lambda grid: task.prices.imbalance_per_mwh * day.hours @ error)
 
@@ -49,7 +49,7 @@ def single_block(task: DayTask, links: Links, day: Day, *, offset: bool, on_netw
     within_ratings = [size <= cp.sum(links.power_kva) / 1e3 / operation.unit_mw] * offset
 
     def cost(grid: Grid) -> cp.Expression:
-        error = operation.beyond(operation.error_mw(deviation(day, grid._affine_loss_mw)))
+        error = operation.beyond(operation.error_mw(day.deviation(grid._affine_loss_mw)))
         rate = prices.imbalance_per_mwh * error + prices.loss_weight_per_mwh * grid.loss_mw
         return day.hours @ rate + prices.offset_weight_per_mwh * day.step_h * operation.unit_mw * cp.sum(size)
 
@@ -100,7 +100,7 @@ def second_block(
     loss_deviation, is_bounded = cp.Variable(len(day.hours)), task.allowed_error_mw is not None
     price = unserved if is_bounded else prices.imbalance_per_mwh * day.hours
     excess = operation.beyond(operation.error_mw(loss_deviation), task.allowed_error_mw)
-    held = Held(loss_deviation, lambda loss_mw: deviation(day, loss_mw), operation.unit_mw, price)
+    held = Held(loss_deviation, day.deviation, operation.unit_mw, price)
     return operation.block(
         lambda grid: price @ excess + task.loss_weight * day.hours @ grid.loss_mw, held=held
     )

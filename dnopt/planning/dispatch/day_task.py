@@ -3,11 +3,9 @@
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 
 from dnopt.assets.curtailment import at_a_limit
 from dnopt.assets.new_lines import Routes
@@ -29,7 +27,6 @@ from dnopt.two_stage.day_problem import DayProblem, name_of
 from dnopt.two_stage.parts import Block, Subproblem
 
 Extend = Callable[[Day, StorageControl], Subproblem]
-Values = TypeVar("Values", np.ndarray, cp.Expression)
 
 
 class Added(NamedTuple):
@@ -180,13 +177,6 @@ class Solving(NamedTuple):
             )
             for task in tasks
         ]
-
-
-def deviation(day: Day, values: Values) -> Values:
-    """Each snapshot's value less the mean over the scenarios of its step."""
-    steps = sparse.eye_array(day.n_steps)
-    mean = sparse.kron(day.probability[None, :], steps, format="csr") @ values
-    return values - sparse.kron(np.ones((day.n_scenarios, 1)), steps, format="csr") @ mean
 
 
 def _as_given(

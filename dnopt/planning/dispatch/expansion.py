@@ -37,6 +37,7 @@ from dnopt.two_stage.engine import effort_for
 
 _APPROACHES = ("exact", "sequential", "simultaneous")
 _GAP_OF_NEIGHBOURS = "The gap is among the trees that differ from the last one tried by a single line."
+_GAP_WITHOUT_STORAGE = "The gap is among the plans without storage: some might lower the weighted losses."
 _NOTICEABLE_MWH = 1.0
 _TOO_THIN = (
     "Energy goes unserved at the voltage limit of a new bus. New lines are sized for their current alone: "
@@ -170,14 +171,13 @@ class Expansion(TwoBlocks):
         first = joining.stages.get("first block", [Search()])[0].best
         if last.best and self._sheds_for_a_new_voltage(last.best):
             joining.notes.append(_TOO_THIN)
-        proves = (
-            approach == "exact" and not (improve and new_lines is not None) and _TOO_THIN not in joining.notes
-        )
+        if improve and new_lines is not None:
+            joining.notes.append(_GAP_OF_NEIGHBOURS)
         if last.best and NOTHING_PAYS in joining.notes:
-            proves &= (
-                Decision(replace(self._choices, routes=choices.routes)).least_with_storage()
-                >= last.best.total
-            )
+            with_storage = Decision(replace(self._choices, routes=choices.routes)).least_with_storage()
+            joining.notes += [_GAP_WITHOUT_STORAGE] * (with_storage < last.best.total)
+        doubts = {GAP_OF_SIZES, _GAP_OF_NEIGHBOURS, _GAP_WITHOUT_STORAGE, _TOO_THIN}
+        proves = approach == "exact" and doubts.isdisjoint(joining.notes)
         return self._plan(
             joining.stages,
             replace(last, status=status or last.status),

@@ -81,14 +81,14 @@ def _causes(plan: Plan, first_days: Sequence[Dispatch], prices: Prices, extra: f
     if loss_weight * loss > _A_CAUSE * extra:
         lowest = " A single block needs twice the imbalance price; Dispatchability does not."
         causes.append(
-            f"It saves {loss_mwh:,.1f} MWh of losses, which loss_weight_per_mwh = {loss_weight:,.0f} "
+            f"It saves {_amount(loss_mwh)} MWh of losses, which loss_weight_per_mwh = {loss_weight:,.0f} "
             f"values at ${loss_weight * loss:,.0f}. Set that to the real price of losses, if it is not."
             + lowest
             * (plan.method == "single_block")
         )
     if unserved_weight * excess > _A_CAUSE * extra:
         causes.append(
-            f"It avoids {excess_mwh:,.1f} MWh of dispatch error beyond the first block's bound, which "
+            f"It avoids {_amount(excess_mwh)} MWh of dispatch error beyond the first block's bound, which "
             f"unserved_weight_per_mwh = {unserved_weight:,.0f} values at ${unserved_weight * excess:,.0f}. "
             "Lower that to hold the bound less strictly."
         )
@@ -106,3 +106,7 @@ def _weighted(day: Dispatch, planned: Dispatch) -> np.ndarray:
     allowed = np.inf if planned.allowed_error_mw is None else planned.allowed_error_mw
     parts = day.loss_mw, day.curtailed_mw + day.curtailed_mvar, np.maximum(np.abs(day.error_mw) - allowed, 0)
     return np.array([day._mwh_a_year(part) for part in parts])
+
+
+def _amount(mwh: float) -> str:
+    return f"{mwh:,.0f}" if mwh >= 100 else f"{mwh:.3g}"

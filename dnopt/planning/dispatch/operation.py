@@ -12,8 +12,8 @@ from dnopt.assets.routes_at_trial import RoutesAtTrial
 from dnopt.assets.storage_at_trial import StorageAtTrial
 from dnopt.errors import SolveError, require
 from dnopt.formulations import Grid
-from dnopt.formulations._control import selection, shaped
-from dnopt.planning.dispatch.day_task import Added, DayTask, Schedule, deviation
+from dnopt.formulations._control import Circuits, Rerating, selection, shaped
+from dnopt.planning.dispatch.day_task import Added, DayTask, Schedule
 from dnopt.planning.dispatch.design import Links
 from dnopt.results.check import current_error_a, with_errors_of
 from dnopt.two_stage.parts import Block, Held, Operated, Subproblem, stated
@@ -46,11 +46,10 @@ class Operation:
             else None
         )
         self._added = task.extend(day, units.control) if task.extend else Subproblem()
-        require(isinstance(self._added, Subproblem), "extend must return a dnopt.Subproblem.")
         # The storage is there already, so naming it again must not double it.
         self._more = [one for one in self._added.controls if one is not units.control]
         require(
-            all(type(one).__name__ not in ("Rerating", "LineSizing", "LineDecision") for one in self._more),
+            all(not isinstance(one, Rerating | Circuits) for one in self._more),
             "extend cannot change lines: give the study a reinforcement.",
         )
         self._added_costs: list[cp.Expression] = []
@@ -65,7 +64,7 @@ class Operation:
         if self._new_lines:
             drawn += self._new_lines.given_up_mw
         offset = selection(np.arange(n) % day.n_steps, day.n_steps) @ self.offset_mw
-        return deviation(day, drawn) + loss_deviation_mw + cp.sum(self._units.control.p_mw, axis=0) - offset
+        return day.deviation(drawn) + loss_deviation_mw + cp.sum(self._units.control.p_mw, axis=0) - offset
 
     def beyond(self, error_mw: cp.Expression, allowed_mw: np.ndarray | None = None) -> cp.Expression:
         """The size of the error beyond what is allowed, in a form that is scaled for the solver."""

@@ -18,7 +18,7 @@ from dnopt.grid.network import Network, checked, sealed
 from dnopt.planning.dispatch import explanation
 from dnopt.planning.dispatch.accounts import allocation, history_table, provenance, stage_table
 from dnopt.planning.dispatch.blocks import first_block
-from dnopt.planning.dispatch.day_task import Added, DayTask, Extend, Solving, deviation
+from dnopt.planning.dispatch.day_task import Added, DayTask, Extend, Solving
 from dnopt.planning.dispatch.design import Choices, Decision, Design, Links
 from dnopt.planning.dispatch.prices import Prices
 from dnopt.planning.harm import harm
@@ -36,6 +36,7 @@ from dnopt.solving.solve import with_duals
 from dnopt.solving.trials import Trial
 from dnopt.two_stage.day_problem import DayProblem
 from dnopt.two_stage.engine import workers_for
+from dnopt.two_stage.survey import survey
 
 
 class Redispatch(NamedTuple):
@@ -81,6 +82,12 @@ class Study:
             checked_candidates(self._net, candidates),
         )
         self._choices = Choices(storage, candidates, constraints, floor=-inf if extend else 0.0)
+        if extend:
+            survey(
+                self._net,
+                scenarios,
+                lambda day: extend(day, storage.operation(candidates, 1.0, 1.0, day=day)),
+            )
         self._settings: dict[str, object] = {}
         tasks = [
             DayTask(self._net, day, storage, candidates, prices, prices.loss_weight_per_mwh, extend)
@@ -265,7 +272,7 @@ def _dispatches(trial: Trial) -> tuple[Dispatch, ...]:
 
 
 def _redispatched(decision: Decision, day: DayProblem, design: Design, planned: Dispatch) -> Redispatch:
-    started, guess = time.perf_counter(), Outcome(np.nan, held=deviation(day.day, planned.loss_mw.ravel()))
+    started, guess = time.perf_counter(), Outcome(np.nan, held=day.day.deviation(planned.loss_mw.ravel()))
     (outcome,) = decision.operated([day], design, Workers(), [guess], settle=False)
     return Redispatch(outcome.detail.dispatch, outcome.detail.current_error_a, time.perf_counter() - started)
 
