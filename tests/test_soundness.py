@@ -15,7 +15,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "benchmarks"))
 import soundness
 from audit.cases import FEEDERS, case_of
 
-FEEDER = "dickert_short_cable_single_bad"
+FEEDER = "dickert_short_cable_single_good"
 TWO_BLOCKS, GAINS, SWITCHES = (
     ("light", "dispatchability"),
     ("light", "expected_gain"),
@@ -62,7 +62,7 @@ def test_a_schedule_that_overloads_the_feeder_and_a_missed_gain_are_caught():
 def test_a_broken_limit_that_is_called_optimal_is_caught():
     plan = planned(*SWITCHES)
     claimed = {"status": "optimal", "check": replace(plan.check, within_limits=True)}
-    found = audited(*SWITCHES, open_lines=[2], **claimed)
+    found = audited(*SWITCHES, open_lines=[1], **claimed)
     assert {"limits", "agreement"} <= set(found.failures)
 
 
