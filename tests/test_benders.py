@@ -1,5 +1,6 @@
 """The Benders loop alone, on subproblems whose costs are formulas."""
 
+from dataclasses import replace
 from functools import partial
 
 import cvxpy as cp
@@ -83,3 +84,26 @@ def test_a_lower_bound_above_the_best_cost_is_not_called_optimal():
     search = search_for([not_convex], built=1)
     assert (search.status, search.gap) == ("unproven", np.inf)
     assert "contradict" in search.trouble
+
+
+def test_a_false_cut_that_hides_the_optimum_gives_no_proof():
+    # The gradient at the start is far too flat, so its cut promises too little of every size.
+    def careless(point, guess, settle):
+        outcome = shortfall(6, np.ones(3), point, guess, settle)
+        return outcome if point.sizes.any() else replace(outcome, slope=0.3 * outcome.slope)
+
+    search = search_for([careless])
+    assert (search.status, search.gap) == ("unproven", np.inf) and "contradict" in search.trouble
+
+
+def test_sizes_are_settled_however_much_of_the_cost_is_constant():
+    # The best is the first site with 3.5: its last unit costs 1, and saves 2 × (4 - 3.5).
+    def mostly_constant(point, guess, settle):
+        outcome = shortfall(4, np.array([1.0, 0, 0]), point, guess, settle)
+        return replace(outcome, value=outcome.value + 1000)
+
+    rough, settled = (
+        search_for([mostly_constant], [1, 0, 0], EFFORT._replace(gap=0.1, spread=one))
+        for one in (np.inf, 0.04)
+    )
+    assert settled.best.point.cost == pytest.approx(3 + 3.5, rel=0.04) != rough.best.point.cost

@@ -1,5 +1,6 @@
 """A real scheduler on loopback, with two worker processes."""
 
+import importlib
 import os
 import signal
 import socket
@@ -56,6 +57,45 @@ def test_a_plan_by_address_is_the_serial_one_and_each_day_is_sent_once(client, s
     assert len({task["worker"] for task in stream.data}) == 2
     left = client.run(lambda dask_worker: [name for name in dask_worker.plugins if name.startswith("dnopt")])
     assert not any(left.values())
+
+
+MODEL = """
+import cvxpy as cp
+import dnopt
+
+size = cp.Variable(nonneg=True)
+
+def plant():
+    return dnopt.Control(["c"], -size)
+
+def direct(day):
+    return dnopt.Subproblem([dnopt.Control(["c"], -size)], lambda grid: day.hours @ grid.loss_mw)
+
+def through_a_helper(day):
+    return dnopt.Subproblem([plant()], lambda grid: day.hours @ grid.loss_mw)
+"""
+
+
+def solved(scope, operate, workers):
+    investment = dnopt.Investment(50 * scope["size"], [scope["size"] <= 2])
+    model = dnopt.TwoStage(small_study.feeder(), small_study.scenarios(), [investment], scope[operate])
+    return model.solve(workers=workers, **ROUGHLY)
+
+
+def test_a_model_defined_in_a_notebook_is_the_serial_one(client):
+    exec(MODEL, notebook := {"__name__": "__main__"})
+    here, there = (solved(notebook, "through_a_helper", workers) for workers in (1, client))
+    assert there.objective == pytest.approx(here.objective, rel=1e-9) and 0 < notebook["size"].value < 2
+
+
+def test_a_model_in_a_module_keeps_its_variables_or_is_refused(client, tmp_path, monkeypatch):
+    (tmp_path / "own_model.py").write_text(MODEL)
+    monkeypatch.syspath_prepend(tmp_path)
+    client.run(lambda: sys.path.insert(0, str(tmp_path)))
+    module = vars(importlib.import_module("own_model"))
+    assert solved(module, "direct", client).objective == pytest.approx(solved(module, "direct", 1).objective)
+    with pytest.raises(dnopt.InputError, match="imported anew"):
+        solved(module, "through_a_helper", client)
 
 
 def test_a_sweep_keeps_the_order_and_passes_on_warnings_and_errors(client, tmp_path):

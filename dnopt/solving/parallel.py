@@ -8,7 +8,8 @@ from contextlib import AbstractContextManager, closing, contextmanager, nullcont
 from contextvars import ContextVar
 from functools import partial
 from numbers import Integral
-from typing import Any, TypeVar
+from types import FunctionType
+from typing import Any, TypeVar, cast
 
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
@@ -17,6 +18,7 @@ from dnopt.errors import InputError, SolveError, recorded, repeat, require
 from dnopt.solving.journal import Journal
 
 Result = TypeVar("Result")
+Function = TypeVar("Function")
 #: A number of local processes, a `distributed.Client`, a scheduler's address, or None for the default.
 WorkersLike = Any
 
@@ -134,6 +136,24 @@ def sweep(
     crew = Workers.of(workers, worth_it=True)
     with crew.holding([function]):
         return list(crew.each([partial(function, value) for value in values]))
+
+
+def by_value(function: Function) -> Function:
+    """A copy that travels to a worker with the objects that it reads.
+
+    The original may be imported there anew.
+    """
+    if not isinstance(function, FunctionType):
+        return function
+    copy = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return cast(Function, copy)
+
+
+def is_on_a_worker() -> bool:
+    return _on_a_worker.get()
 
 
 def on_a_worker(job: Callable[[], Result]) -> Result:

@@ -117,7 +117,10 @@ class DayModel:
         # The last refresh has corrected the losses. A cost that makes its own variables has no new value.
         cost = stated(self.subproblem, self.grid)[0].value
         own = [one for one in self._pinned.variables if not any(one is other for other in self._linked)]
-        return Operated(self.grid, self.grid._ac_flow(), float(problem.value if cost is None else cost), own)
+        older = [one for one in own if one.id < self._first_own_id]
+        return Operated(
+            self.grid, self.grid._ac_flow(), float(problem.value if cost is None else cost), own, older
+        )
 
     def shortfall(self, solver: str | None, prices: Sequence[np.ndarray], tolerance: float) -> float:
         """The price of the least change in the sizes that makes the day feasible."""

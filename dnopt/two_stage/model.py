@@ -17,7 +17,7 @@ from dnopt.scenarios.sources import Days, as_scenarios
 from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.first_stage import FirstStage, Point, variables_of
-from dnopt.solving.parallel import WorkersLike
+from dnopt.solving.parallel import WorkersLike, by_value
 from dnopt.solving.solve import listed, with_duals
 from dnopt.solving.trials import Trial
 from dnopt.two_stage import engine
@@ -52,7 +52,11 @@ class TwoStage:
         operate: Operate,
         discount_rate: float = 0.0,
     ) -> None:
-        self._net, self._investments, self._operate = sealed(checked(net)), listed(investments), operate
+        self._net, self._investments, self._operate = (
+            sealed(checked(net)),
+            listed(investments),
+            by_value(operate),
+        )
         self._days, self._discount_rate = as_scenarios(days, self._net), discount_rate
         for one in self._investments:
             require(

@@ -86,12 +86,16 @@ class Held(NamedTuple):
 
 
 class Operated(NamedTuple):
-    """A solved day, with the AC power flow of the network that was modelled."""
+    """A solved day, with the AC power flow of the network that was modelled.
+
+    `variables` are its own, and `older` those of them that were made before it was.
+    """
 
     grid: Grid
     flow: PowerFlow
     cost: float
     variables: Sequence[cp.Variable]
+    older: Sequence[cp.Variable]
 
 
 class Reported(Protocol):

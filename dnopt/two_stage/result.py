@@ -24,7 +24,7 @@ from dnopt.scenarios.sources import Days
 from dnopt.solving.benders import Search
 from dnopt.solving.first_stage import FirstStage, Point, variables_of
 from dnopt.solving.master import Outcome
-from dnopt.solving.parallel import WorkersLike
+from dnopt.solving.parallel import WorkersLike, is_on_a_worker
 from dnopt.solving.substitution import Substitution
 from dnopt.two_stage.day_problem import DayProblem
 from dnopt.two_stage.parts import Investment, Operated, Purchase, Subproblem
@@ -52,6 +52,12 @@ class DayReport(NamedTuple):
 def day_report(
     net: Network, day: Day, lasting: Sequence[cp.Variable], subproblem: Subproblem, operated: Operated
 ) -> DayReport:
+    require(
+        not is_on_a_worker() or all(any(one is known for known in lasting) for one in operated.older),
+        "on a worker, it has a variable that is not the model's: a module that makes variables was imported "
+        "anew "
+        "there. Hand the variables to your helper functions as arguments, or use workers=1.",
+    )
     flow = ac_flow(operated.grid, net)
     check = ac_check(flow, operated.grid._claim())
     gained, capacity = (
