@@ -13,7 +13,7 @@ import scipy.sparse as sparse
 import small_study
 
 import dnopt
-from dnopt.planning import dispatchability
+from dnopt.planning.dispatch import dispatchability
 from dnopt.solving import cache
 from dnopt.solving.fingerprint import _code, fingerprint
 

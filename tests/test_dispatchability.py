@@ -130,7 +130,8 @@ def test_pandapower_confirms_the_plans_imports_and_limits():
         q_mvar[rows] += day.storage_q_mvar.reshape(len(rows), -1)[:, snapshot]
         peer = dnopt.to_pandapower(net, p_mw, q_mvar)
         pp.runpp(peer, numba=False)
-        assert peer.res_ext_grid.p_mw.sum() == pytest.approx(day.import_mw.flat[snapshot], abs=1e-7)
+        uncurtailed_mw = (day.import_mw + day.curtailed_mw).flat[snapshot]
+        assert peer.res_ext_grid.p_mw.sum() == pytest.approx(uncurtailed_mw, abs=1e-7)
         loading.append(peer.res_line.loading_percent.max())
     assert 99 < max(loading) <= 100.001
 

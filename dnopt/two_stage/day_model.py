@@ -25,11 +25,11 @@ from dnopt.two_stage.pins import Pinned
 Operate = Callable[[Day], Subproblem]
 Memory = dict[tuple[str, int], object]
 
-# Held data is priced far above the losses, so it must settle more closely than they do.
-_HELD_TOLERANCE = 0.05
+# Held data has settled when its last change could cost at most this share of the gap.
+_HELD_TOLERANCE = 0.5
 _PROGRESS, _MOST_UPDATES = 0.95, 12
-# Changes below this share that no longer shrink are the solver's last digits.
-_SOLVER_NOISE = 1e-6
+# Changes below this share that no longer shrink are the solver's last digits. The second is none at all.
+_SOLVER_NOISE, _NO_CHANGE = 1e-6, 1e-7
 # While a shortfall is sought, the losses of the whole load cost this share of the dearest size's price.
 _STEADYING = 1e-3
 # Where a day may cost less than nothing, it is taken to fall by at most so many times its cut's reach.
@@ -217,7 +217,7 @@ class DayModel:
         largest, allowed = np.abs(change).max(), _HELD_TOLERANCE * tolerance
         self._updates += 1
         worth, cost = held.price @ np.abs(change), abs(self._pinned.problem.value)
-        if largest <= allowed * held.unit or worth <= allowed * cost or self._updates > _MOST_UPDATES:
+        if largest <= _NO_CHANGE * held.unit or worth <= allowed * cost or self._updates > _MOST_UPDATES:
             return True  # the search weighs what is left
         # Schedules of nearly equal cost can take turns for ever, unless the steps shrink.
         if largest > _PROGRESS * self._last_change:

@@ -7,7 +7,7 @@ import pandas as pd
 
 import dnopt
 from dnopt.io.cases import load_profiles
-from dnopt.planning.expected_gain.setting import Setting
+from dnopt.planning.expected_gain.setting import checked_setting
 from dnopt.planning.expected_gain.upgrades import yearly_peaks
 
 SOLAR_BUSES = [3, 4, 6, 8, 10, 13, 17, 19, 20, 22, 23, 30, 31, 32, 33, 35, 36, 37, 40, 44, 45, 46, 49, 51, 53]
@@ -67,6 +67,6 @@ def peaks(
 ) -> np.ndarray:
     """What upgrades are judged by in the first three years: a line's current, or else the import."""
     sites = list(plan.storage.bus) if plan else []
-    setting = Setting(net, days, sites, dnopt.StorageUnits(), dnopt.Outlook(years=3))
+    setting = checked_setting(net, days, sites, dnopt.StorageUnits(), dnopt.Outlook(years=3))
     schedule = plan.p_mw + 1j * plan.q_mvar if plan else np.empty(0)
     return np.array(list(yearly_peaks(setting, line, 1.0, schedule.reshape(-1, 24 * days.n_segments))))
