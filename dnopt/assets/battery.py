@@ -79,7 +79,8 @@ class Cells:
 
     def hold(self, least: Sizes, most: Sizes) -> None:
         each = np.ones((1, self._shape[1]))
-        self.constraints += [self.held >= least @ each, self.held <= most @ each]
+        self._limits = [self.held >= least @ each, self.held <= most @ each]
+        self.constraints += self._limits
 
     def gain(self, energy: Sizes, steps: np.ndarray) -> None:
         """Just this much, in these steps of each day."""
@@ -89,7 +90,15 @@ class Cells:
     def end_within(self, room: Sizes | None, probability: np.ndarray | None) -> None:
         """Each day ends this near to zero, and at zero in the mean over days of this `probability`."""
         at_end, each = self.held[:, self._n_steps - 1 :: self._n_steps], np.ones((1, self._n_days))
-        self.constraints += [at_end == 0] if room is None else [at_end <= room @ each, at_end >= -room @ each]
+        self._ends = [at_end == 0] if room is None else [at_end <= room @ each, at_end >= -room @ each]
+        self.constraints += self._ends
         # Days repeat, so a mean deficit would be energy from nothing, and a surplus would vanish.
         if room is not None and probability is not None:
             self.constraints.append(at_end @ probability == 0)
+
+    def held_price(self) -> np.ndarray:
+        """After a solve: what more energy after each step costs, by `hold` and each day's end."""
+        price = self._limits[1].dual_value - self._limits[0].dual_value
+        above, *below = (one.dual_value for one in self._ends)
+        price[:, self._n_steps - 1 :: self._n_steps] += above - sum(below)
+        return price

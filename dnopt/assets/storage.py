@@ -132,6 +132,13 @@ class Storage:
             energy_mwh <= self.max_energy_kwh / 1e3 * built,
         ]
 
+    def _extreme_sizes(self) -> np.ndarray:
+        """Allowed sizes in MVA and MWh, (size, 2), among which are the corners of `_size_limits`."""
+        powers, energies = (self.min_power_kva, self.max_power_kva), (self.min_energy_kwh, self.max_energy_kwh)
+        powers = np.clip([*powers, *(self.c_rate * one for one in energies)], *powers)
+        powers = np.minimum(powers, self.c_rate * self.max_energy_kwh)
+        return np.array([(p, max(e, p / self.c_rate)) for p in powers for e in energies]) / 1e3
+
     def _slope_in_built(self, solved: Sequence[cp.Constraint]) -> np.ndarray:
         """From the duals of constraints that end in those of `_size_limits`."""
         bounds = np.array(
@@ -204,10 +211,11 @@ class Storage:
         cells.hold((self.soc_min - self.soc_start) * energy, (self.soc_max - self.soc_start) * energy)
         room = self.soc_end_tolerance * energy if self.soc_end_tolerance else None
         cells.end_within(room, None if day is None else day.probability)
+        cycling = []
         if np.isfinite(self.cycles_per_day):
             moved = cells.each_day(np.full((1, n_steps), step_h), cp.abs(p))
             cycles = self.cycles_per_day * n_steps * step_h / 24
-            constraints.append(moved / 2 <= cycles * energy @ np.ones((1, n_scenarios)))
+            cycling.append(moved / 2 <= cycles * energy @ np.ones((1, n_scenarios)))
         charge = self.soc_start * energy @ np.ones((1, shape[1])) + gained
         unit_mw = unit_kw / 1e3
 
@@ -215,14 +223,19 @@ class Storage:
             gained.value = np.cumsum(p_mw.reshape(-1, n_steps), axis=1).reshape(shape) * step_h / unit_mw
             q.value = q_mvar / unit_mw
 
+        def energy_prices() -> tuple[np.ndarray, np.ndarray]:
+            cycle_price = cycling[0].dual_value / 2 if cycling else np.zeros((len(buses), n_scenarios))
+            return cells.held_price() / unit_mw, cycle_price.clip(0) / unit_mw
+
         return StorageControl(
             list(buses),
             unit_mw * p,
             unit_mw * q,
-            constraints,
+            constraints + cycling,
             unit_kw * charge,
             start_from,
             cp.Expression.cast_to_const(energy_kwh),
+            energy_prices,
         )
 
 

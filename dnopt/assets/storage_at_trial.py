@@ -9,18 +9,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
+from dnopt.assets.price_taker import Example, gradient_at_zero_size
 from dnopt.formulations._branch_flow import along_rows
 from dnopt.formulations._control import Control, Probe, selection
 from dnopt.grid.network import Network, sealed
 from dnopt.scenarios import Day
 from dnopt.solving.at_trial import AssetAtTrial, Gradients, Solved, TrialDay
-from dnopt.solving.solve import solve
 
 if TYPE_CHECKING:
     from dnopt.assets.storage import Storage
 
 # The shape of the unit whose worth is asked for while none is built.
-_GUESSED_HOURS = 2.5
+_GUESSED_HOURS, _LEAST_HOURS = 2.5, 1e-3
 # In MVA or MWh: what a master problem's tolerances leave at a site that is not built.
 _NO_SIZE = 2e-5
 
@@ -32,6 +32,7 @@ class StorageControl(Control):
     charge_kwh: cp.Expression = None
     _start_from: Callable[[np.ndarray, np.ndarray], None] | None = None
     _energy_kwh: cp.Expression = None
+    _energy_prices: Callable[[], tuple[np.ndarray, np.ndarray]] | None = None
 
     def _stored(self, hours: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return 1e3 * self.p_mw.value @ hours, np.ravel(self._energy_kwh.value)
@@ -79,9 +80,7 @@ class StorageAtTrial(AssetAtTrial):
 
         rows: list[tuple[np.ndarray, Control]] = []
         if sites:
-            self._units, self._size = self._operation(
-                self.cells or sites, self.sizes[:, self.built], self.built
-            )
+            self._units, self._size = self._operation(self.cells or sites, self.sizes[:, self.built])
             rows.append((self.built, self._units))
         if self._empty.any():
             self._probe = Probe.at(list(compress(buses, self._empty)), n)
@@ -122,7 +121,7 @@ class StorageAtTrial(AssetAtTrial):
             lost = (per_squared_mva * np.abs(self.power_mva()) ** 2).sum(axis=1)
             slope[1, self.built] -= lost[self.built] / self.sizes[1, self.built] ** 2
         if self._empty.any():
-            slope[:, self._empty] = self._trade(solved.solver, per_squared_mva)[0]
+            slope[:, self._empty] = self._at_empty_sites(per_squared_mva)
         return list(zip(self._given, slope / 1e3, strict=True))
 
     def _at_every_bus(self, rows: Sequence[tuple[np.ndarray, Control]]) -> StorageControl:
@@ -143,19 +142,14 @@ class StorageAtTrial(AssetAtTrial):
         constraints = self._units.constraints if self.built.any() else []
         return StorageControl(self._buses, p_mw, q_mvar, constraints, charge_kwh, None, energy_kwh)
 
-    def _operation(
-        self, buses: Sequence[Hashable], sizes: np.ndarray, rows: np.ndarray | None = None
-    ) -> tuple[StorageControl, cp.Expression]:
-        """The sizes are variables, and the last constraints settle them.
-
-        `rows` are theirs among the buses.
-        """
+    def _operation(self, buses: Sequence[Hashable], sizes: np.ndarray) -> tuple[StorageControl, cp.Expression]:
+        """The sizes are variables, and the last constraints settle them."""
         unit = sizes[0].max() if sizes[0].max() > _NO_SIZE else 1.0
         size = unit * cp.Variable(sizes.shape, value=sizes / unit)
         units = self._storage.operation(
             buses, 1e3 * size[0], 1e3 * size[1], day=self._day, typical_kva=1e3 * unit
         )
-        moves = self._trial.elastic and rows is not None
+        moves = self._trial.elastic
         return replace(units, constraints=[*units.constraints, *self._sized(size, sizes, moves)]), size
 
     def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
@@ -163,33 +157,22 @@ class StorageAtTrial(AssetAtTrial):
             size == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if moves else sizes)
         ]
 
-    def _rents(self, size: cp.Expression) -> cp.Expression | float:
-        return 0.0
+    def _at_empty_sites(self, per_squared_mva: np.ndarray | None = None) -> np.ndarray:
+        """The gradient in the sizes of a unit that trades at the prices there, (2, empty site).
 
-    def _trade(self, solver: str | None, per_squared_mva: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        """A unit at each empty site that trades at the prices there: the gradient in its sizes, and its cost.
-
-        Of all gradients that give a valid cut, these are the tightest for a unit with the shape of those
-        built.
+        Of all gradients that give a valid cut, this is for a unit with the shape of those built.
         """
-        power, energy = self.sizes[:, self.built].sum(axis=1)
-        hours, buses = energy / power if power else _GUESSED_HOURS, self._probe.buses
-        units, size = self._operation(buses, np.tile([[1.0], [hours]], len(buses)))
-        price_p, price_q = self._probe.prices()
-        scale = np.abs(price_p).mean() + np.abs(price_q).mean() or 1.0
-        cost = cp.sum(cp.multiply(price_p, units.p_mw) + cp.multiply(price_q, units.q_mvar), axis=1)
-        cost, lost = cost + self._rents(size), cp.Constant(np.zeros(len(buses)))
-        if per_squared_mva is not None:
-            weight = per_squared_mva[self._empty] / hours
-            lost = sum(
-                cp.sum(cp.multiply(weight, cp.square(part)), axis=1) for part in (units.p_mw, units.q_mvar)
-            )
-        solve(
-            cp.Problem(cp.Minimize(cp.sum(cost + lost) / scale), list(units.constraints)),
-            solver,
-            accuracy="rough",
+        (price_p, price_q), hours, example = self._probe.prices(), _GUESSED_HOURS, None
+        sizes = self._size.value if self.built.any() else np.zeros((2, 1))
+        if sizes[0].max() > _NO_SIZE and self._units.constraints[0].dual_value is not None:
+            assert self._units._energy_prices
+            hours, largest = sizes[1].sum() / sizes[0].sum(), sizes[0].argmax()
+            power = self.power_mva()[self.built][largest] / sizes[0, largest]
+            example = Example(power, *(one[largest] for one in self._units._energy_prices()))
+        loss_price = 0 * price_p if per_squared_mva is None else per_squared_mva[self._empty]
+        return gradient_at_zero_size(
+            self._storage, self._day, price_p + 1j * price_q, loss_price, max(hours, _LEAST_HOURS), example
         )
-        return -scale * units.constraints[-1].dual_value - np.outer([0, 1], lost.value / hours), cost.value
 
     def _price_of_losses(self, solved: Solved) -> np.ndarray:
         """What the losses of a unit of 1 MWh cost, for each squared MVA, (bus, snapshot).
@@ -223,18 +206,16 @@ class RentedStorage(StorageAtTrial):
         self._sites, self._rent = built, rent
         power_kva, energy_kwh = map(cp.Constant, 1e3 * typical)
         super().__init__(storage, buses, power_kva, energy_kwh, day)
-        self.cost = cp.sum(self._rents(self._size)) if self.built.any() else 0.0
+        self.cost = rent * storage.cost(0, *(1e3 * cp.sum(self._size[at]) for at in (0, 1))) if self.built.any() else 0.0
 
     def gradients(self, solved: Solved) -> Gradients:
         slope = np.zeros(len(self.built))
         if self.built.any() and not self._trial.elastic:
             slope[self.built] = self._storage._slope_in_built(self._units.constraints)
         if self._empty.any():
-            slope[self._empty] = self._trade(solved.solver, None)[1]
+            rents = 1e3 * self._rent * np.array([[self._storage.cost_per_kva], [self._storage.cost_per_kwh]])
+            slope[self._empty] = (self._storage._extreme_sizes() @ (rents + self._at_empty_sites())).min(axis=0)
         return [(self._sites, slope)]
 
     def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
         return self._storage._size_limits(size[0], size[1], self._sites if moves else 1.0)
-
-    def _rents(self, size: cp.Expression) -> cp.Expression:
-        return self._rent * self._storage.cost(0, 1e3 * size[0], 1e3 * size[1])

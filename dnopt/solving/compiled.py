@@ -2,14 +2,17 @@
 
 import math
 import time
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 
 from dnopt.errors import InputError
+from dnopt.solving.conic_form import ConicForm, NotCommon
 from dnopt.solving.presolve import Presolved
 from dnopt.solving.scaling import normalising_factor, with_prices_outside
 from dnopt.solving.scip import solve_with_scip
@@ -48,17 +51,8 @@ class Compiled:
         if normalise and (cost := with_prices_outside(problem.objective.expr)) is not problem.objective.expr:
             problem = cp.Problem(type(problem.objective)(cost), problem.constraints)
         self._problem, self._solver = problem, solver
-        # The SciPy back end is the quicker for large problems, and the default one for small.
-        large = sum(variable.size for variable in problem.variables()) > 100_000
-        try:
-            self._data, self._chain, self._inverse = problem.get_problem_data(
-                solver,
-                canon_backend=cp.SCIPY_CANON_BACKEND if large else None,
-                solver_opts={},
-                ignore_dpp=True,
-            )
-        except cp.SolverError as error:
-            raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error
+        self._form = _common_form(problem, solver) or _ByCvxpy(problem, solver)
+        self._data = self._form.data
         # CVXPY hands MOSEK the dual problem, whose right side is the cost.
         keys = ("b",) if self._data.get("dualized") else ("c", "q", "P")
         self._cost = {key: self._data[key] for key in keys if self._data.get(key) is not None}
@@ -98,7 +92,7 @@ class Compiled:
             duals = outcome.solution.dual_vars
             duals.update({key: np.divide(value, factor) for key, value in duals.items()})
         if factor and math.isfinite(outcome.bound):
-            return outcome._replace(bound=outcome.bound / factor + self._inverse[-1]["offset"])
+            return outcome._replace(bound=outcome.bound / factor + self._form.offset)
         return outcome._replace(bound=-math.inf)
 
     def _call(self, factor: float, options: Options, deadline: float) -> Outcome:
@@ -113,12 +107,10 @@ class Compiled:
             raise TimeoutError
         if solver == cp.SCIP:
             return self._of_scip(solve_with_scip(data, options, deadline))
-        result = self._chain.solve_via_data(
-            self._problem, data, solver_opts=options | time_limit(solver, seconds)
-        )
+        result = self._form.run(data, options | time_limit(solver, seconds))
         if solver == cp.CLARABEL:
             result = self._presolved[factor].restored(result)
-        solution = self._chain.invert(result, self._inverse)
+        solution = self._form.read(result)
         status = _STATUS.get(solution.status, "failed")
         if (
             solver == cp.HIGHS
@@ -143,7 +135,58 @@ class Compiled:
         status = _STATUS.get(result["status"], "failed")
         if status == "failed" or (status == "time_limit" and "primal" not in result):
             return Outcome(status, bound=result["bound"])
-        return Outcome(status, self._chain.invert(result, self._inverse), result["bound"])
+        return Outcome(status, self._form.read(result), result["bound"])
+
+
+class _ByCvxpy:
+    def __init__(self, problem: cp.Problem, solver: str) -> None:
+        # The SciPy back end is the quicker for large problems, and the default one for small.
+        large = sum(variable.size for variable in problem.variables()) > 100_000
+        try:
+            self.data, self._chain, self._inverse = problem.get_problem_data(
+                solver,
+                canon_backend=cp.SCIPY_CANON_BACKEND if large else None,
+                solver_opts={},
+                ignore_dpp=True,
+            )
+        except cp.SolverError as error:
+            raise InputError(f"{solver} cannot solve this kind of problem: {error}") from error
+        self._problem = problem
+
+    @property
+    def offset(self) -> float:
+        return self._inverse[-1]["offset"]
+
+    def run(self, data: dict[str, Any], options: Options) -> Any:
+        return self._chain.solve_via_data(self._problem, data, solver_opts=options)
+
+    def read(self, result: Any) -> Solution:
+        return self._chain.invert(result, self._inverse)
+
+
+class _Common(ConicForm):
+    """For Clarabel, or with integers for HiGHS."""
+
+    def __init__(self, problem: cp.Problem, solver: str) -> None:
+        super().__init__(problem, linear=solver == cp.HIGHS)
+        self._interface = SOLVER_MAP_CONIC[solver]
+
+    def run(self, data: dict[str, Any], options: Options) -> Any:
+        return self._interface.solve_via_data(dict(data), False, False, options)
+
+    def read(self, result: Any) -> Solution:
+        if isinstance(result, dict):
+            status = self._interface.STATUS_MAP.get(result["model_status"], cp.SOLVER_ERROR)
+            return self.solution(status, result["solution"].col_value, None)
+        status = self._interface.STATUS_MAP.get(str(result.status), cp.SOLVER_ERROR)
+        return self.solution(status, result.x, result.z)
+
+
+def _common_form(problem: cp.Problem, solver: str) -> _Common | None:
+    with suppress(NotCommon):
+        if solver == (cp.HIGHS if problem.is_mixed_integer() else cp.CLARABEL):
+            return _Common(problem, solver)
+    return None
 
 
 def _with_an_entry(matrix: sparse.csc_array) -> sparse.csc_array:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from dnopt.errors import SolveError
+from dnopt.solving.conic_form import is_whole
 from dnopt.solving.solve import solve
 
 #: What a typical sum of money is to the solver. At one, a variable in small units would have no cost to it.
@@ -106,14 +107,6 @@ class FirstStage:
 def variables_of(things: Iterable[cp.Expression | cp.Constraint]) -> list[cp.Variable]:
     """Each once, in the order in which they occur."""
     return list({variable.id: variable for one in things for variable in one.variables()}.values())
-
-
-def is_whole(variable: cp.Variable) -> np.ndarray:
-    whole = np.zeros(variable.shape, dtype=bool)
-    for kind, entries in (("boolean", variable.boolean_idx), ("integer", variable.integer_idx)):
-        if variable.attributes[kind]:
-            whole[... if variable.attributes[kind] is True else tuple(entries)] = True
-    return whole
 
 
 def gradient(expression: cp.Expression, weights: np.ndarray, variables: Sequence[cp.Variable]) -> np.ndarray:

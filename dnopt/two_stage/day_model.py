@@ -16,7 +16,8 @@ from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.scenarios import Day
 from dnopt.solving.at_trial import AssetAtTrial, Solved, TrialDay
-from dnopt.solving.first_stage import gradient, is_whole, variables_of
+from dnopt.solving.conic_form import is_whole
+from dnopt.solving.first_stage import gradient, variables_of
 from dnopt.solving.marginal_prices import MarginalPrices
 from dnopt.solving.solve import solve, solve_until_settled
 from dnopt.two_stage.parts import Block, Held, Operated, Subproblem, stated
