@@ -14,9 +14,8 @@ import warnings
 from functools import partial
 from pathlib import Path
 
-from measuring import measure
+from measuring import checkout, measure
 
-ROOT = Path(__file__).resolve().parents[1]
 GAP, PRICE, LOSS_WEIGHT = 1e-3, 897, 6000
 QUIET = {"gap": GAP, "workers": 1, "progress": False}
 
@@ -89,21 +88,19 @@ def own_model():
         "The user's model": lambda: ours,
         "`SingleBlock`": partial(measure, single_block),
         "Lossless and continuous, in PyPSA": partial(measure, in_pypsa),
-        "Undecomposed, in SCIP": partial(measure, undecomposed, 10 * ours.seconds),
+        "Undecomposed, in SCIP": partial(measure, undecomposed, 10 * ours.cpu_seconds),
     }
     for name, run in rows.items():
         one = run()
-        figures = f"{one.seconds:.3g} s | {one.megabytes:.0f} MB | {one.seconds / ours.seconds:.2f}×"
+        figures = f"{one.cpu_seconds:.3g} s | {one.megabytes:.0f} MB | {one.cpu_seconds / ours.cpu_seconds:.2f}×"
         print(f"| {name} | {figures} | {one.result} |", flush=True)
 
 
-def planner(name, package):
-    sys.path.insert(0, str(package))
+def planner(name):
     import pandas as pd
 
     import dnopt
 
-    assert Path(dnopt.__file__).is_relative_to(package)
     warnings.simplefilter("ignore", dnopt.ResultWarning)
     net, days, candidates = siting_study(slice(None, None, 2), 10 if name != "Reinforcement" else 5)
     if name == "Expansion":
@@ -127,14 +124,11 @@ def planner(name, package):
 
 def planners(commit, names):
     print(f"| Planner | Now | At {commit} | Ratio | Objectives apart | Gaps | Iterations |\n|{'---|' * 7}")
-    with tempfile.TemporaryDirectory() as earlier:
-        archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True).stdout
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(earlier, filter="data")
+    with checkout(commit) as earlier:
         for name in names:
-            now, then = (measure(planner, name, Path(package)) for package in (ROOT, earlier))
+            now, then = measure(planner, name), measure(planner, name, package=earlier)
             (ours, our_gap, *rest), (theirs, their_gap, *others) = now.result, then.result
-            times = f"{now.seconds:.3g} s | {then.seconds:.3g} s | {now.seconds / then.seconds:.2f}"
+            times = f"{now.cpu_seconds:.3g} s | {then.cpu_seconds:.3g} s | {now.cpu_seconds / then.cpu_seconds:.2f}"
             proofs = f"{our_gap:.3%} ({rest[0]}), {their_gap:.3%} ({others[0]}) | {rest[1]}, {others[1]}"
             print(f"| {name} | {times} | {ours / theirs - 1:+.4%} | {proofs} |", flush=True)
 

@@ -29,7 +29,7 @@ def dispatch(formulation="reduced", n_scenarios=32, sections=1, congested=False)
     hours = day.step_h * np.repeat(day.probability, day.n_steps)
     drawn = day.p_mw.sum(axis=0).reshape(n_scenarios, -1)
     error_mw = (drawn - day.probability @ drawn).ravel()
-    net, p_mw, q_mvar = _in_sections(net, day, sections)
+    net, p_mw, q_mvar = in_sections(net, day, sections)
 
     def work():
         units = _batteries(dnopt.Storage(), day)
@@ -107,7 +107,7 @@ def _summary(result):
     return {"cost": result.objective, "at_limit": (result.flow.loading_percent.max(axis=0) > 99).mean()}
 
 
-def _in_sections(net, day, sections):
+def in_sections(net, day, sections):
     """Each line cut into equal sections, over whose ends the load of the bus that it feeds is spread."""
     if sections == 1:
         return net, day.p_mw, day.q_mvar

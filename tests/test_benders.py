@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dnopt.solving.benders import benders
+from dnopt.solving.benders import Start, benders
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import Master, Outcome
 from dnopt.solving.parallel import Workers
@@ -26,7 +26,7 @@ def investment():
 
 def search_for(subproblems, built=0, effort=EFFORT):
     stage = investment()
-    return benders(stage, subproblems, stage.closest(np.zeros(3), [stage.built == built]), effort, "")
+    return benders(stage, subproblems, [Start(stage.closest(np.zeros(3), [stage.built == built]))], effort, "")
 
 
 def shortfall(need, worth, point, guess, settle):

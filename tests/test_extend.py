@@ -1,4 +1,4 @@
-"""What a user adds to the thesis's methods is in both blocks, the dispatch error, the accounts and the check."""
+"""What a user adds to a planner is in both blocks, the dispatch error, the accounts and the check."""
 
 import cvxpy as cp
 import numpy as np

@@ -37,7 +37,7 @@ def gradient_at_zero_size(
     hours: float,
     example: Example | None,
 ) -> np.ndarray:
-    """What an MVA and an MWh at least add to the cost, (2, site). It is tightest for a unit of so many `hours`.
+    """What an MVA and an MWh at least add to the cost, (2, site); tightest for a unit of so many `hours`.
 
     `price` is that of withdrawing an MW plus j times that of an Mvar, and `loss_price` that of a squared MVA
     in a unit of 1 MWh. Both are (site, snapshot). A polygon counts as the circle around it.

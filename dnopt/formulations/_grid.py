@@ -41,8 +41,6 @@ class Grid(ABC):
     constraints: list[cp.Constraint]
     loss_mw: cp.Expression
     _approximate = False
-    #: Whether the model is built around a point that no solve has given.
-    _guessing = False
     #: Whether its voltages and flows hold for one round only, though their variables stay.
     _state_passes = False
     _round: _Round | None = None

@@ -94,7 +94,6 @@ class _InParts(Grid):
     def _gather(self) -> None:
         self.constraints = [*self._own, *(one for grid in self._grids for one in grid.constraints)]
         self.loss_mw = self._with_more(lambda grid: grid.loss_mw)
-        self._guessing = any(grid._guessing for grid in self._grids)
 
     def _with_more(self, part: Callable[[Grid], cp.Expression]) -> cp.Expression:
         joined = self._joined([part(grid) for grid in self._grids])

@@ -63,7 +63,7 @@ class _Reduced(Grid):
         self._stiffness, self._softenings = np.ones(withdrawals.fixed.shape[1]), iter(_SOFTENINGS)
         self._bending, self._searches_left = Bending(withdrawals, self._segments), _SEARCHES
         start = withdrawals.control_value()
-        self._origin, self._guessing = np.zeros_like(start), not start.any()
+        self._origin = np.zeros_like(start)
         self._rate()
         self._move_towards(start, None, np.inf)
         self._before = self._flow
@@ -73,7 +73,6 @@ class _Reduced(Grid):
 
     def refresh(self, tolerance: float = 1e-6) -> bool:
         self._before, stated_loss = self._flow, self.loss_mw.value
-        self._guessing = False
         curved = (self._curvature * self._flow_step.value**2).sum(axis=0)
         self._claimed_loss = stated_loss - self._stiffness * (self._curvature * self._bending.excess()).sum(
             axis=0

@@ -132,6 +132,8 @@ def sealed(net: Network, **line_columns: np.ndarray) -> Network:
 
     `line_columns` replace those of the lines, and are trusted too.
     """
+    if net._sealed and not line_columns:
+        return net
     net = copy.copy(net)
     net._sealed, net.lines = True, net.lines.assign(**line_columns) if line_columns else net.lines
     return net

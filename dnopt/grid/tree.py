@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Hashable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -108,10 +109,15 @@ def per_unit(net: Network, p_mw: ArrayLike | None, q_mvar: ArrayLike | None) -> 
     )
     s = np.empty(np.broadcast_shapes(p.shape, q.shape), dtype=complex)
     s.real, s.imag = p, q
-    unit = Tree(net, 1.0)
+    unit = _on_one_mva(net) if net._sealed else Tree(net, 1.0)
     tree = unit.rebased(_base_mva(unit, s))
     s *= 1 / tree.base_mva
     return tree, s
+
+
+@lru_cache(maxsize=4)
+def _on_one_mva(sealed_net: Network) -> Tree:
+    return Tree(sealed_net, 1.0)
 
 
 def _base_mva(unit: Tree, s_mva: np.ndarray) -> float:

@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple, TypeVar, overload
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, require
@@ -167,14 +166,13 @@ class Day:
         return self._snapshots(sign * part.scale * part.mw * part.factor for part in chosen)
 
     def deviation(self, values: Values) -> Values:
-        """Each snapshot's value less the mean over the scenarios of its step; of an array or an expression."""
+        """Each snapshot's value less the mean over the scenarios of its step; of arrays or expressions."""
         require(
             np.shape(values) == self.hours.shape,
             f"deviation needs one value for each of the {len(self.hours)} snapshots.",
         )
-        steps = sparse.eye_array(self.n_steps)
-        mean = sparse.kron(self.probability[None, :], steps, format="csr") @ values
-        return values - sparse.kron(np.ones((self.n_scenarios, 1)), steps, format="csr") @ mean
+        mean = self.probability @ values.reshape((self.n_scenarios, self.n_steps), order="C")
+        return values - mean[np.arange(len(self.hours)) % self.n_steps]
 
     def _snapshots(self, terms: Iterable[np.ndarray]) -> np.ndarray:
         total = np.zeros((self.n_buses, self.n_scenarios, self.n_steps))

@@ -1,5 +1,6 @@
 """CVXPY's affine atoms as operations on sparse matrices."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -8,40 +9,66 @@ import numpy as np
 import scipy.sparse as sparse
 
 
-class Affine(NamedTuple):
-    """`matrix` @ x + `offset`, with a row for each entry of an expression, in C order. A constant has none."""
+_NO_INDEX, _NO_WEIGHT = np.empty(0, dtype=int), np.empty(0)
+# A product with more entries than this is worth summing, or each further one would multiply the repeats.
+_MOST_REPEATS = 20_000
 
-    matrix: sparse.csr_array | None
+
+class Affine(NamedTuple):
+    """A matrix times x, plus `offset`, with a row for each entry of an expression, in C order.
+
+    The matrix is plain arrays of its entries, in any order and with repeats: making one of SciPy's takes
+    longer than all the arithmetic on it.
+    """
+
     offset: np.ndarray
+    rows: np.ndarray = _NO_INDEX
+    columns: np.ndarray = _NO_INDEX
+    weights: np.ndarray = _NO_WEIGHT
+
+    @staticmethod
+    def at(columns: np.ndarray) -> "Affine":
+        n = len(columns)
+        return Affine(np.zeros(n), np.arange(n), columns, np.ones(n))
+
+    def matrix(self, width: int) -> sparse.csc_array:
+        return sparse.csc_array((self.weights, (self.rows, self.columns)), (len(self.offset), width))
 
     def picked(self, rows: np.ndarray) -> "Affine":
-        if len(rows) == len(self.offset) and (rows[1:] > rows[:-1]).all():
+        n = len(self.offset)
+        if len(rows) == n and (rows[1:] > rows[:-1]).all():
             return self
-        return Affine(None if self.matrix is None else self.matrix[rows], self.offset[rows])
+        counts = np.bincount(self.rows, minlength=n)
+        lengths = counts[rows]
+        shifts = (np.cumsum(counts) - counts)[rows] - (np.cumsum(lengths) - lengths)
+        to = np.repeat(np.arange(len(rows)), lengths)
+        taken = np.argsort(self.rows, kind="stable")[shifts[to] + np.arange(len(to))]
+        return Affine(self.offset[rows], to, self.columns[taken], self.weights[taken])
 
     def spread(self, shape: tuple[int, ...], to: tuple[int, ...]) -> "Affine":
         return self if shape == to else self.picked(np.broadcast_to(positions(shape), to).ravel())
 
     def times(self, factor: float | np.ndarray) -> "Affine":
         """Entry by entry."""
-        if (matrix := self.matrix) is not None:
-            each = np.repeat(factor, np.diff(matrix.indptr)) if np.ndim(factor) else factor
-            matrix = sparse.csr_array((each * matrix.data, matrix.indices, matrix.indptr), matrix.shape)
-        return Affine(matrix, factor * self.offset)
+        each = factor[self.rows] if isinstance(factor, np.ndarray) else factor
+        return Affine(factor * self.offset, self.rows, self.columns, each * self.weights)
 
     def plus(self, other: "Affine") -> "Affine":
-        if self.matrix is None or other.matrix is None:
-            return Affine(other.matrix if self.matrix is None else self.matrix, self.offset + other.offset)
-        return Affine(self.matrix + other.matrix, self.offset + other.offset)
+        entries = (np.concatenate(pair) for pair in zip(self[1:], other[1:], strict=True))
+        return Affine(self.offset + other.offset, *entries)
 
     def mapped(self, weights: np.ndarray, to: np.ndarray, of: np.ndarray, n_rows: int) -> "Affine":
         """Each row `to` gains its weight times the row `of`."""
-        operator = sparse.csr_array((weights, (to, of)), (n_rows, len(self.offset)))
-        return Affine(None if self.matrix is None else operator @ self.matrix, operator @ self.offset)
+        if np.bincount(self.rows, minlength=len(self.offset))[of].sum() > _MOST_REPEATS:
+            operator = sparse.csr_array((weights, (to, of)), (n_rows, len(self.offset)))
+            product = (operator @ self.matrix(self.columns.max() + 1)).tocoo()
+            return Affine(operator @ self.offset, product.row, product.col, product.data)
+        terms = self.picked(of).times(weights)
+        return Affine(np.bincount(to, terms.offset, n_rows), to[terms.rows], terms.columns, terms.weights)
 
 
 def positions(shape: tuple[int, ...]) -> np.ndarray:
-    return np.arange(np.prod(shape, dtype=int)).reshape(shape)
+    return np.arange(math.prod(shape)).reshape(shape)
 
 
 def dense(constant: cp.Expression) -> np.ndarray:
@@ -49,14 +76,12 @@ def dense(constant: cp.Expression) -> np.ndarray:
     return np.asarray(value.toarray() if sparse.issparse(value) else value, dtype=float)
 
 
-def stacked(parts: Sequence[Affine], width: int) -> Affine:
-    if len(parts) == 1 and parts[0].matrix is not None:
-        return parts[0]
-    matrices = [
-        sparse.csr_array((len(one.offset), width)) if one.matrix is None else one.matrix for one in parts
-    ]
-    matrix = sparse.vstack(matrices, format="csr") if parts else sparse.csr_array((0, width))
-    return Affine(matrix, np.concatenate([np.zeros(0), *(one.offset for one in parts)]))
+def stacked(parts: Sequence[Affine]) -> Affine:
+    if len(parts) < 2:
+        return parts[0] if parts else Affine(np.empty(0))
+    starts = np.cumsum([0, *(len(one.offset) for one in parts[:-1])])
+    moved = (one._replace(rows=one.rows + start) for one, start in zip(parts, starts, strict=True))
+    return Affine(*map(np.concatenate, zip(*moved, strict=True)))
 
 
 #: Gives the `Affine` of an atom's argument.
@@ -67,8 +92,7 @@ def _rearranged(node: cp.Expression, of: Of) -> Affine:
     """An atom that only moves entries shows where to, when it is given their positions."""
     parts, ends = [of(one) for one in node.args], np.cumsum([one.size for one in node.args])
     places = [end - one.size + positions(one.shape) for one, end in zip(node.args, ends, strict=True)]
-    width = next(one.matrix.shape[1] for one in parts if one.matrix is not None)
-    return stacked(parts, width).picked(np.ravel(node.numeric(places)).astype(int))
+    return stacked(parts).picked(np.ravel(node.numeric(places)).astype(int))
 
 
 def _added(node: cp.Expression, of: Of) -> Affine:
@@ -89,7 +113,9 @@ def _multiplied(node: cp.Expression, of: Of) -> Affine:
 
 def _divided(node: cp.Expression, of: Of) -> Affine:
     top, divisor = node.args
-    return of(top).spread(top.shape, node.shape).times(1 / np.broadcast_to(dense(divisor), node.shape).ravel())
+    return (
+        of(top).spread(top.shape, node.shape).times(1 / np.broadcast_to(dense(divisor), node.shape).ravel())
+    )
 
 
 def summed(node: cp.Expression, of: Of) -> Affine:
@@ -118,8 +144,8 @@ def _product(node: cp.Expression, of: Of) -> Affine:
 def _entries(constant: cp.Expression, shape: tuple[int, int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     value = constant.value
     if sparse.issparse(value):
-        entries = value.tocoo().reshape(shape)
-        return entries.row, entries.col, entries.data
+        by_columns = value.reshape(shape).tocsc()
+        return by_columns.indices, np.repeat(np.arange(shape[1]), np.diff(by_columns.indptr)), by_columns.data
     value = np.reshape(value, shape)
     row, column = np.nonzero(value)
     return row, column, value[row, column].astype(float)
@@ -128,7 +154,15 @@ def _entries(constant: cp.Expression, shape: tuple[int, int]) -> tuple[np.ndarra
 def _rules() -> dict[type, Callable[[cp.Expression, Of], Affine]]:
     """By example, since CVXPY does not export all of these classes."""
     x, number = cp.Variable((2, 2)), cp.Variable()
-    moved = (x[0], x[[0]], x.T, cp.vec(x, order="C"), cp.hstack([x]), cp.vstack([x]), cp.promote(number, (2,)))
+    moved = (
+        x[0],
+        x[[0]],
+        x.T,
+        cp.vec(x, order="C"),
+        cp.hstack([x]),
+        cp.vstack([x]),
+        cp.promote(number, (2,)),
+    )
     rules = {type(one): _rearranged for one in (*moved, cp.broadcast_to(x[0], (2, 2)))}
     return rules | {
         type(x + x): _added,

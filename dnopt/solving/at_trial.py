@@ -30,7 +30,6 @@ class Solved(NamedTuple):
     flow: PowerFlow
     loss_price: np.ndarray
     ceiling: float
-    solver: str | None
 
 
 class AssetAtTrial:

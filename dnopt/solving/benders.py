@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Generic, Literal, TypeVar
+from typing import Generic, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from tqdm import tqdm
@@ -25,6 +25,8 @@ _EARLY_SETTLING = 10
 _MOST_SETTLINGS, _MOST_ITERATIONS, _MOST_REPAIRS, _PATIENCE = 12, 2000, 200, 25
 # The share of the total cost by which two plans must differ for the solvers to tell them apart.
 _NOISE = 1e-6
+# The first steps from a start that is near the optimum, as a share of the investment, and their growth.
+_REACH, _FARTHER = 0.05, 1.5
 # While the cuts bound nothing, trials stay in a box that grows by this factor, up to so many first boxes.
 _GROWTH, _FARTHEST = 4, 1e9
 _FALSE_CUT = (
@@ -90,14 +92,21 @@ class Search(Generic[Where]):
         )
 
 
+class Start(NamedTuple):
+    """A first trial, with an outcome like each subproblem's. If it `is_near` the optimum, steps are short."""
+
+    point: Point
+    guesses: Sequence[Outcome] | None = None
+    is_near: bool = False
+
+
 def benders(
     stage: FirstStage,
     subproblems: Sequence[Evaluation],
-    start: Point,
+    starts: Sequence[Start],
     effort: Effort,
     label: str,
     *,
-    guesses: Sequence[Outcome] | None = None,
     lower: float = -np.inf,
 ) -> Search[Point]:
     """Minimise the first stage's cost plus the subproblems'; when stopped, return the best so far.
@@ -113,7 +122,7 @@ def benders(
         bar_format="{desc} |{bar}| {n}/{total}",
     )
     with bar, effort.workers.holding(subproblems):
-        return _Run(stage, subproblems, effort, bar, lower).search(start, guesses)
+        return _Run(stage, subproblems, effort, bar, lower).search(starts)
 
 
 class _Run:
@@ -126,12 +135,17 @@ class _Run:
         self._bar, self._label = bar, getattr(bar, "desc", "")
         self._search: Search[Point] = Search(lower=lower)
         self._gaps_at_sites: list[float] = []
-        self._box = 1.0
+        self._box, self._reach = 1.0, np.inf
 
-    def search(self, start: Point, guesses: Sequence[Outcome] | None) -> Search[Point]:
+    def search(self, starts: Sequence[Start]) -> Search[Point]:
         search = self._search
         try:
-            search.first = search.best = self._feasible(start, guesses)
+            for point, guesses, is_near in starts:
+                trial = self._feasible(point, guesses)
+                if search.best is None or trial.total < search.best.total:
+                    search.first, search.best = search.first or trial, trial
+                    self._reach = min(self._effort.spread / 2, _REACH) if is_near else np.inf
+            assert search.best
             self._iterate(search.best)
         except SolveError as error:
             if search.best is None or error.status == "unbounded":
@@ -196,13 +210,26 @@ class _Run:
                     self._bound(min(settled, key=lambda trial: trial.total))
                     return
                 continue
-            if self._stage.whole:
-                point, give_up = master.modest(best.point, lowest, best.total - gap * best.size), best.total
-            else:
-                level, give_up = (floor + share * (best.total - floor) for share in (_LEVEL, _GIVE_UP))
-                point = master.nearest(best.point, lowest, level, _LEVEL * (level - floor))
-            search.best = best = self._trials.challenge(point, best, give_up)
+            point, give_up = self._next(best, floor, lowest)
+            winner = self._trials.challenge(point, best, give_up, doubtful_first=np.isfinite(self._reach))
+            if winner is not best and (winner.point.built == best.point.built).all():
+                self._reach *= _FARTHER
+            search.best = best = winner
         search.trouble = f"the gap did not close in {_MOST_ITERATIONS} iterations; ask for a wider one."
+
+    def _next(self, best: Trial[Point], floor: float, lowest: Point) -> tuple[Point, float]:
+        """A trial, and the total at which it is given up."""
+        master, allowed = self._master, self._effort.gap * best.size
+        if self._stage.whole:
+            return master.modest(best.point, lowest, best.total - allowed), best.total
+        level, give_up = (floor + share * (best.total - floor) for share in (_LEVEL, _GIVE_UP))
+        point = master.nearest(best.point, lowest, level, _LEVEL * (level - floor))
+        if np.isinf(self._reach):
+            return point, give_up
+        # Near the optimum a trial is there to be ruled out for good, which a short step does best.
+        room = allowed if self._search.gap > self._effort.gap else 0.0
+        point = master.within(self._reach, best.point, point, best.total - room)
+        return point, max(give_up, best.total - (1 - _LEVEL) * room)
 
     def _bound(self, best: Trial[Point]) -> tuple[float, Point]:
         """Record the bounds, and give the lowest cost that the cuts promise, with its place."""

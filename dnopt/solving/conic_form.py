@@ -32,11 +32,11 @@ class ConicForm:
     """
 
     def __init__(self, problem: cp.Problem, linear: bool) -> None:
-        self._variables, self._sizes = dict[int, cp.Variable](), dict[int, int]()
+        self._variables, self._seen = dict[int, cp.Variable](), set[int]()
         constraints = list({id(one): one for one in problem.constraints}.values())
         for node in (problem.objective.expr, *constraints):
             self._survey(node)
-        self._width, self._used = sum(self._sizes.values()), 0
+        self._used = 0
         self._known: dict[tuple[int, bool], Affine] = {}
         # The rows that must be zero, at least zero, and in cones; and whose duals they give.
         self._rows: tuple[list[tuple[Affine, cp.Constraint | None]], ...] = ([], [], [])
@@ -68,31 +68,29 @@ class ConicForm:
         return Solution(status, -np.inf if unbounded else np.inf, primal, dual, {})
 
     def _survey(self, node: cp.Expression | cp.Constraint) -> None:
-        """Find the variables, and the most columns that each node may need."""
-        if id(node) in self._sizes:
+        """Find the variables, and whether all is known here."""
+        if id(node) in self._seen:
             return
-        kind, size = type(node), 0
+        self._seen.add(id(node))
+        kind, parts = type(node), node.args
         if isinstance(node, cp.Variable):
-            given = {name for name, value in node.attributes.items() if value is not None and value is not False}
-            common, size = given <= _ATTRIBUTES and node.size, node.size
-            self._variables[node.id] = node
+            given = {
+                name for name, value in node.attributes.items() if value is not None and value is not False
+            }
+            common, self._variables[node.id] = given <= _ATTRIBUTES and node.size, node
         elif isinstance(node, cp.Constraint):
             common = kind in (_EQUAL, _AT_MOST, cp.SOC)
         elif node.is_constant():
-            common = node.size and not node.is_complex()
-            if common:
-                self._sizes[id(node)] = 0
-                return
+            common, parts = node.size and not node.is_complex(), []
         elif kind is _SQUARE:
-            common, size = node.p.value == 2, 3 * node.size
+            common = node.p.value == 2
         elif kind in _LARGEST_OF:
-            common, size = getattr(node, "axis", None) is None, max(node.size, node.args[0].size)
+            common = getattr(node, "axis", None) is None
         else:
             common = kind in RULES and all(one.ndim <= 2 for one in node.args)
         if not common:
             raise NotCommon
-        self._sizes[id(node)] = size
-        for one in node.args:
+        for one in parts:
             self._survey(one)
 
     def _of(self, node: cp.Expression, in_cost: bool = False) -> Affine:
@@ -100,9 +98,9 @@ class ConicForm:
         in_cost = in_cost and not node.is_affine()
         if (key := (id(node), in_cost)) not in self._known:
             if isinstance(node, cp.Variable):
-                found = self._at(self._columns[node.id])
+                found = Affine.at(self._columns[node.id])
             elif node.is_constant():
-                found = Affine(None, np.broadcast_to(dense(node), node.shape).ravel())
+                found = Affine(np.broadcast_to(dense(node), node.shape).ravel())
             elif type(node) is _SQUARE:
                 found = self._square(node.args[0], in_cost)
             elif type(node) in _LARGEST_OF:
@@ -117,25 +115,25 @@ class ConicForm:
         below = [self._of(one).spread(one.shape, shape) for one in node.args]
         size = len(below[0].offset)
         columns = self._new_columns(1 if type(node) is cp.norm_inf else size)
-        above = self._at(np.broadcast_to(columns, size))
+        above = Affine.at(np.broadcast_to(columns, size))
         lacking = [one.times(-1.0) for one in below] + ([] if type(node) is cp.maximum else below)
         self._rows[1].extend((above.plus(one), None) for one in lacking)
         if type(node) is cp.norm1:
             return above.mapped(np.ones(size), np.zeros(size, dtype=int), np.arange(size), 1)
-        return self._at(columns) if type(node) is cp.norm_inf else above
+        return Affine.at(columns) if type(node) is cp.norm_inf else above
 
     def _square(self, base: cp.Expression, in_cost: bool) -> Affine:
         columns = self._new_columns(base.size)
-        square = self._at(columns)
+        square = Affine.at(columns)
         if not in_cost:
-            one = Affine(None, np.ones(base.size))
+            one = Affine(np.ones(base.size))
             parts = [square.plus(one), square.plus(one.times(-1.0)), self._of(base).times(2.0)]
-            self._cone(stacked(parts, self._width), positions((3, base.size)).T, None)
+            self._cone(stacked(parts), positions((3, base.size)).T, None)
         elif isinstance(base, cp.Variable):
             self._squares.append((columns, self._columns[base.id]))
         else:
             self._squares.append((columns, equal := self._new_columns(base.size)))
-            self._rows[0].append((self._at(equal).plus(self._of(base).times(-1.0)), None))
+            self._rows[0].append((Affine.at(equal).plus(self._of(base).times(-1.0)), None))
         return square
 
     def _constrain(self, constraint: cp.Constraint) -> None:
@@ -144,7 +142,7 @@ class ConicForm:
             members = positions(right.shape)
             members = (members.T if constraint.axis == 0 else members).reshape(left.size, -1)
             order = np.column_stack([np.arange(left.size), left.size + members])
-            self._cone(stacked([self._of(left), self._of(right)], self._width), order, constraint)
+            self._cone(stacked([self._of(left), self._of(right)]), order, constraint)
         else:
             less, more = (self._of(one).spread(one.shape, constraint.shape) for one in (left, right))
             self._rows[type(constraint) is _AT_MOST].append((more.plus(less.times(-1.0)), constraint))
@@ -158,24 +156,20 @@ class ConicForm:
         self._used += count
         return np.arange(self._used - count, self._used)
 
-    def _at(self, columns: np.ndarray) -> Affine:
-        n = len(columns)
-        matrix = sparse.csr_array((np.ones(n), np.array(columns), np.arange(n + 1)), (n, self._width))
-        return Affine(matrix, np.zeros(n))
-
     def _assemble(self, cost: Affine, linear: bool) -> None:
         for sign, bound in () if linear else zip((1.0, -1.0), self._bounds, strict=True):
             if len(columns := np.flatnonzero(np.isfinite(bound))):
-                self._rows[1].append((self._at(columns).plus(Affine(None, -bound[columns])).times(sign), None))
-        rows = stacked([one for kind in self._rows for one, _ in kind], self._width)
-        c = np.zeros(self._width) if cost.matrix is None else cost.matrix.toarray()[0]
+                self._rows[1].append(
+                    (Affine.at(columns).plus(Affine(-bound[columns])).times(sign), None)
+                )
+        rows = stacked([one for kind in self._rows for one, _ in kind])
+        c = np.bincount(cost.columns, cost.weights, self._used).astype(float)
         # The columns of the cost's squares only gathered their weights.
-        kept, diagonal = np.arange(self._width) < self._used, np.zeros(self._width)
+        kept, diagonal = np.ones(self._used, dtype=bool), np.zeros(self._used)
         for weights, columns in self._squares:
             diagonal[columns] += 2 * c[weights]
             kept[weights] = False
-        assert rows.matrix is not None
-        a = -rows.matrix.tocsc()[:, np.flatnonzero(kept)]
+        a = rows._replace(columns=(np.cumsum(kept) - 1)[rows.columns], weights=-rows.weights).matrix(kept.sum())
         a.eliminate_zeros()
         if not all(np.isfinite(one).all() for one in (a.data, rows.offset, c, cost.offset)):
             raise NotCommon
@@ -191,7 +185,9 @@ class ConicForm:
                 "lower_bounds": np.r_[self._bounds[0], np.full(more, -np.inf)],
                 "upper_bounds": np.r_[self._bounds[1], np.full(more, np.inf)],
                 "bool_vars_idx": [],
-                "int_vars_idx": np.flatnonzero(np.concatenate([is_whole(one).ravel() for one in whole])).tolist(),
+                "int_vars_idx": np.flatnonzero(
+                    np.concatenate([is_whole(one).ravel() for one in whole])
+                ).tolist(),
             }
         self._known.clear()
 
@@ -214,4 +210,6 @@ def _bounds(variables: Sequence[cp.Variable]) -> tuple[np.ndarray, np.ndarray]:
         lowest.append(np.maximum(given[0], np.where(is_boolean | one.attributes["nonneg"], 0, -np.inf)))
         top = np.where(is_boolean, 1, np.inf)
         highest.append(np.minimum(given[1], 0 * is_boolean if one.attributes["nonpos"] else top))
-    return np.concatenate([np.ravel(one) for one in lowest]), np.concatenate([np.ravel(one) for one in highest])
+    return np.concatenate([np.ravel(one) for one in lowest]), np.concatenate(
+        [np.ravel(one) for one in highest]
+    )

@@ -119,10 +119,13 @@ class Master:
 
     def estimate(self, point: Point) -> float:
         """The least that a point can cost in all, by the cuts."""
+        return point.cost + self.estimates(point).sum()
+
+    def estimates(self, point: Point) -> np.ndarray:
         subproblem, slope = self._slopes()
         costs = np.full(self._n, self._stage.floor)
         np.maximum.at(costs, subproblem, self._offsets(tuple(point.built)) + slope @ point.sizes)
-        return point.cost + costs.sum()
+        return costs
 
     def lowest(self, *also: cp.Constraint) -> tuple[float, Point]:
         """A lower bound on the total cost, and where the cuts attain it."""
@@ -164,6 +167,18 @@ class Master:
         total, cuts = self._at(lowest.built)
         also = [*cuts, total <= level / self._unit]
         return self._clear_of_walls(centre, also, [margin, margin / 10], self._unit) or lowest
+
+    def within(self, reach: float, best: Point, point: Point, wanted: float) -> Point:
+        """A step towards `point`: this share of the investment, or more until the cuts promise `wanted`."""
+        centre, stage = self._stage.moved(best, point), self._stage
+        step = point.sizes - centre
+        share = reach * np.abs(stage.prices * centre).sum() / (np.abs(stage.prices * step).sum() or 1.0)
+        while 0 < share < 1:
+            nearer = stage.closest(centre + share * step, [stage.built == point.built, *self._feasibility(0.0)])
+            if self.estimate(nearer) < wanted:
+                return nearer
+            share *= 2
+        return point
 
     def repaired(self, point: Point, shortfall: float) -> Point | None:
         """A point near an infeasible one that no feasibility cut rules out, if there is any."""

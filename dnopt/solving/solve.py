@@ -116,12 +116,11 @@ def solve_until_settled(
     solve, before the grids look at it. `options` are those of `solve`.
     """
     # A solve may fall back to ten times the accuracy that is asked of the model.
-    usual = "fine" if tolerance < 1e-4 else "fine, or coarse" if tolerance < 1e-3 else "fine, or rough"
+    accuracy = "fine" if tolerance < 1e-4 else "fine, or coarse" if tolerance < 1e-3 else "fine, or rough"
     for _ in range(_MOST_ROUNDS):
-        # A round that only finds the operating point needs few digits.
-        problem, guessing = build(), any(grid._guessing for grid in grids) and usual == "fine"
+        problem = build()
         try:
-            solve(problem, solver, accuracy="rough" if guessing else usual, deadline=deadline, **options)
+            solve(problem, solver, accuracy=accuracy, deadline=deadline, **options)
         except SolveError as error:
             if error.status in ("infeasible", "unbounded") and sum(
                 grid._recover(error.status) for grid in grids
@@ -130,7 +129,7 @@ def solve_until_settled(
             raise
         after()
         settled = [grid.refresh(tolerance) for grid in grids]
-        if update() and all(settled) and not guessing:
+        if update() and all(settled):
             return problem
     raise SolveError(
         f"the solution did not settle in {_MOST_ROUNDS} rounds. Check that the cost rises with losses, "

@@ -19,7 +19,7 @@ from dnopt.solving.parallel import Workers
 #: (point, an earlier outcome or None, whether to solve it to a result's accuracy) -> outcome
 Evaluation = Callable[[Point, Outcome | None, bool], Outcome]
 
-_BATCHES, _LEAST_BATCH, _FIRST_BATCH = 10, 4, 2
+_BATCHES, _LEAST_BATCH, _FIRST_BATCH = 20, 4, 2
 # A total is measured against this share of its terms, where they nearly cancel.
 _CANCELLED = 1e-3
 
@@ -90,13 +90,17 @@ class Trials:
             self._master.add_cut(at, point, outcome)
         return Trial(point, list(outcomes.values()), True)
 
-    def challenge(self, point: Point, best: Trial[Point], give_up: float) -> Trial[Point]:
+    def challenge(self, point: Point, best: Trial[Point], give_up: float, *, doubtful_first: bool = False) -> Trial[Point]:
         """The better of the two. Days are taken in batches, while the cuts allow less than `give_up`.
 
         Spare workers solve days ahead, but no cut is used before its turn: the plan is that of one worker.
+        Where the two are near ties, the `doubtful_first` are those whose cuts lie furthest below the best.
         """
         self._bar.reset()
         order, solved, taken = list(self._queue), dict[int, Outcome](), 0
+        if doubtful_first:
+            doubt = [one.value for one in best.outcomes] - self._master.estimates(point)
+            order = np.argsort(-doubt, kind="stable").tolist()
         n, workers = len(order), self._effort.workers.count
         while taken < n:
             # A hopeless trial is also slow to solve, so the first batches are small.

@@ -149,14 +149,14 @@ class DayModel:
         )
         return solve(problem(0.0), solver, accuracy="fine, or coarse", normalise=True)
 
-    def slope(self, flow: PowerFlow, cost: float, floor: float, solver: str | None) -> np.ndarray:
+    def slope(self, flow: PowerFlow, cost: float, floor: float) -> np.ndarray:
         """The gradient of the solved objective, laid out like `Point.sizes`."""
         slope = np.concatenate(self._pinned.gradients()[: len(self._linked)] or [np.zeros(1)])
         sizes = np.concatenate([np.ravel(one.value) for one in self._linked] or [np.zeros(1)])
         loss_price = np.empty(0) if self._loss_pin is None else -self._loss_pin.dual_value
         for asset in self._assets:
             reach = abs(cost) + np.abs(slope) @ np.maximum(sizes, 1)
-            solved = Solved(flow, loss_price, reach if floor == 0 else _NO_FLOOR * reach, solver)
+            solved = Solved(flow, loss_price, reach if floor == 0 else _NO_FLOOR * reach)
             for expression, weights in asset.gradients(solved):
                 slope = slope + gradient(expression, weights, self._linked)
         return slope

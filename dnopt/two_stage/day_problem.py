@@ -102,7 +102,7 @@ class DayProblem:
         own = model.subproblem.report if isinstance(model.subproblem, Block) else None
         detail = own(operated) if own else self.report(model.subproblem, operated) if self.report else None
         slope = (
-            model.slope(operated.flow, operated.cost, self.floor, self.solver) if self.priced else np.empty(0)
+            model.slope(operated.flow, operated.cost, self.floor) if self.priced else np.empty(0)
         )
         held, held_slope, realised = model.held(operated.flow)
         rough = operated.grid._has_rounds and not (detail and detail.check.exact)
@@ -133,7 +133,7 @@ class DayProblem:
             ) from error
         if shortfall <= _NO_SHORTFALL * self.prices.max() and error.status != "infeasible":
             raise error
-        slope = model.slope(model.grid._ac_flow(), shortfall, 0.0, self.solver)
+        slope = model.slope(model.grid._ac_flow(), shortfall, 0.0)
         return Outcome(np.inf, slope, shortfall=max(shortfall, _NO_SHORTFALL * self.prices.max()))
 
     def _by_variable(self, sizes: np.ndarray) -> list[np.ndarray]:

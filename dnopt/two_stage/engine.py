@@ -1,23 +1,34 @@
 """The one search behind `TwoStage` and the planners that are recipes on it."""
 
+import time
+from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
+from dnopt.errors import SolveError
 from dnopt.scenarios import Day
-from dnopt.solving.benders import Search, benders
+from dnopt.solving.benders import Search, Start, benders
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
-from dnopt.solving.trials import Effort
+from dnopt.solving.trials import Effort, Trial
 from dnopt.two_stage.day_problem import DayProblem
+
+#: What a search is for. "against start" makes the start its `first` trial, whatever a sample finds. "of start"
+#: says that the start is near the optimum. A "guess" needs no proof on all days.
+Goal = Literal["proof", "proof, against start", "proof of start", "guess"]
 
 # Below this many snapshots in all, starting workers takes longer than they save.
 _WORTH_WORKERS = 1000
 # The share of the investment to which sizes are settled.
 _SPREAD = 0.04
+# A search on one year pays if that has this many times fewer days.
+_FEWER_DAYS = 3
 
 
 def workers_for(days: Sequence[Day], workers: WorkersLike) -> Workers:
@@ -41,10 +52,52 @@ def search(
     *,
     guesses: Sequence[Outcome] | None = None,
     lower: float = -np.inf,
+    goal: Goal = "proof",
 ) -> Search[Point]:
-    """The least cost of the first stage and the days together."""
+    """The least cost of the first stage and the days together.
+
+    A search on one year comes first, and leaves little more than the proof to all of them.
+    """
     problems = [replace(day, linked=stage.linked, prices=stage.prices, floor=stage.floor) for day in days]
-    return benders(stage, problems, start, effort, label, guesses=guesses, lower=lower)
+    starts, (sample, stands_for) = [Start(start, guesses, goal == "proof of start")], _one_year(problems)
+    if goal != "proof of start" and _FEWER_DAYS * len(sample) <= len(problems):
+        now = time.time()
+        hurried = effort._replace(deadline=now + (effort.deadline - now) / _FEWER_DAYS)
+        own = [Start(start, guesses and [guesses[at] for at in sample])]
+        # What fails on the sample is for the search on all days to explain.
+        with suppress(SolveError):
+            found = benders(stage, list(sample.values()), own, hurried, f"{label}, one year")
+            if found.status == "interrupted":
+                return Search("interrupted")
+            if found.first and found.best:
+                tried = [found.first, found.best] if goal == "proof, against start" else [found.best]
+                starts = [_on_all(one, stands_for, found.status == "optimal") for one in tried]
+                effort = effort._replace(gap=np.inf, spread=np.inf) if goal == "guess" else effort
+    return benders(stage, problems, starts, effort, label, lower=lower)
+
+
+def _on_all(trial: Trial[Point], stands_for: Sequence[int], is_near: bool) -> Start:
+    """Held data is left out: each day finds better from the sample's schedule on its own loads."""
+    return Start(trial.point, [Outcome(np.nan, memory=trial.outcomes[at].memory) for at in stands_for], is_near)
+
+
+def _one_year(days: Sequence[DayProblem]) -> tuple[dict[int, DayProblem], list[int]]:
+    """The middle one of each day's years, with the weight of all, and which of those stands for each day."""
+    kinds, seen = dict[tuple[object, ...], list[int]](), Counter[tuple[object, ...]]()
+    for at, one in enumerate(days):
+        kind = one.day.name, one.day.n_scenarios, one.day.n_steps
+        seen[*kind, one.day.year] += 1
+        kinds.setdefault((*kind, seen[*kind, one.day.year]), []).append(at)
+    sample, stands_for, ahead = {}, [0] * len(days), 0.0
+    for number, members in enumerate(kinds.values()):
+        years, weights = np.array([(days[at].day.year, days[at].weight) for at in members]).T
+        # Rounding one kind's mean year up is made good by rounding the next one's down.
+        late = weights.sum() * years - weights @ years + ahead
+        middle = int(np.abs(late).argmin())
+        sample[members[middle]], ahead = replace(days[members[middle]], weight=weights.sum()), late[middle]
+        for at in members:
+            stands_for[at] = number
+    return sample, stands_for
 
 
 def operated(

@@ -10,7 +10,7 @@ from dnopt.solving.substitution import Substitution
 
 
 class _StandIn(cp.Variable):
-    """Neither whole nor bounded, either of which would spoil the duals, but of the same sign for the rules."""
+    """Neither whole nor bounded, either of which would spoil the duals, but of the same sign for CVXPY."""
 
     def __init__(self, variable: cp.Variable) -> None:
         self._signs = variable.is_nonneg(), variable.is_nonpos()

@@ -17,12 +17,13 @@ from dnopt.formulations._control import Control
 from dnopt.grid.network import Network, sealed
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
-from dnopt.planning.dispatch.design import Links
+from dnopt.planning.dispatch.design import Design, Links
 from dnopt.planning.dispatch.prices import Prices
 from dnopt.results.check import Check, ac_check
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.stress import Stress, shortfalls
 from dnopt.scenarios import Day
+from dnopt.solving.benders import Search
 from dnopt.two_stage.day_problem import DayProblem, name_of
 from dnopt.two_stage.parts import Block, Subproblem
 
@@ -110,8 +111,12 @@ class DayTask:
         storage_loss_mw: np.ndarray | float = 0.0,
         curtailed_mva: np.ndarray | float = 0.0,
         offset_mw: np.ndarray | float = 0.0,
+        known: PowerFlow | None = None,
     ) -> Schedule:
-        """Run a schedule through the AC power flow. `curtailed_mva` is (bus, snapshot)."""
+        """Run a schedule through the AC power flow. `curtailed_mva` is (bus, snapshot).
+
+        The flow starts from the voltages of one that is `known`.
+        """
         day, prosumption = self.day, self.day.p_mw + 1j * self.day.q_mvar
         cut, lost = (
             np.broadcast_to(curtailed_mva, prosumption.shape),
@@ -120,7 +125,7 @@ class DayTask:
         s = prosumption - cut + (added.s_mva if added else 0)
         s[self.net.buses.index.get_indexer(self.candidates)] += storage_mva + lost
         # A schedule that was made without the network may be more than it can carry. The check says so.
-        flow = PowerFlow(*per_unit(self.net, s.real, s.imag))
+        flow = PowerFlow(*per_unit(self.net, s.real, s.imag), start=known and known._voltage[: len(s)])
 
         def by_scenario(values: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(values.reshape(*values.shape[:-1], day.n_scenarios, day.n_steps))
@@ -152,6 +157,31 @@ class DayTask:
             dispatch, shortfalls=shortfalls(flow, mw.ravel(), mvar.ravel(), day.days * day.hours)
         )
         return Schedule(storage_mva, added, dispatch, Stress.of(flow))
+
+
+class Unchecked(NamedTuple):
+    """A schedule of a lossless model. Few of those become a result, so its AC power flow can wait."""
+
+    built: np.ndarray
+    storage_mva: np.ndarray
+    added: Added | None
+    curtailed_mva: np.ndarray | float
+    offset_mw: np.ndarray
+    error_mw: np.ndarray
+
+    def on(self, task: DayTask) -> Schedule:
+        schedule = task.operated(
+            self.built, self.storage_mva, self.added, 0.0, self.curtailed_mva, self.offset_mw
+        )
+        return schedule._replace(error_mw=self.error_mw)
+
+
+def with_ac_flows(search: Search[Design], tasks: Sequence[DayTask]) -> Search[Design]:
+    """A search of a lossless model, with its best schedules run through the AC power flow."""
+    if not (best := search.best):
+        return search
+    outcomes = [replace(one, detail=one.detail.on(task)) for one, task in zip(best.outcomes, tasks, strict=True)]
+    return replace(search, best=best._replace(outcomes=outcomes))
 
 
 class Solving(NamedTuple):

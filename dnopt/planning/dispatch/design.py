@@ -168,6 +168,7 @@ class Decision:
         label: str,
         guesses: Sequence[Outcome] | None = None,
         lower: float = -np.inf,
+        goal: engine.Goal = "proof",
     ) -> Search[Design]:
         """From the design nearest to `start`, or else the smallest."""
         stage = self._stage
@@ -180,6 +181,7 @@ class Decision:
             label[0].upper() + label[1:],
             guesses=guesses,
             lower=max(lower, stage.floor),
+            goal=goal,
         )
         return found.read(self._design)
 

@@ -14,7 +14,7 @@ from dnopt.formulations._lossless_voltage import lossless_voltage, no_network
 from dnopt.grid.network import Network
 from dnopt.planning.dispatch.accounts import reinforcement_inputs
 from dnopt.planning.dispatch.blocks import first_block, second_block
-from dnopt.planning.dispatch.day_task import DayTask, Extend, Solving
+from dnopt.planning.dispatch.day_task import DayTask, Extend, Solving, with_ac_flows
 from dnopt.planning.dispatch.design import Choices, Decision, Design, Links
 from dnopt.planning.dispatch.prices import Prices
 from dnopt.planning.dispatch.study import Study
@@ -105,6 +105,7 @@ class TwoBlocks(Study):
             search.status = "interrupted"
         except OutOfTime:
             search.status = "time_limit"
+        search = with_ac_flows(search, days)
         if search.status == "optimal":
             self._firsts[key] = search
         return search

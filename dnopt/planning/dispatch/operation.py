@@ -13,7 +13,7 @@ from dnopt.assets.storage_at_trial import StorageAtTrial
 from dnopt.errors import SolveError, require
 from dnopt.formulations import Grid
 from dnopt.formulations._control import Circuits, Rerating, selection, shaped
-from dnopt.planning.dispatch.day_task import Added, DayTask, Schedule
+from dnopt.planning.dispatch.day_task import Added, DayTask, Schedule, Unchecked
 from dnopt.planning.dispatch.design import Links
 from dnopt.results.check import current_error_a, with_errors_of
 from dnopt.two_stage.parts import Block, Held, Operated, Subproblem, stated
@@ -105,7 +105,7 @@ class Operation:
             report=self._schedule,
         )
 
-    def _schedule(self, operated: Operated) -> Schedule:
+    def _schedule(self, operated: Operated) -> Schedule | Unchecked:
         task, units, cut, n = self._task, self._units, self._cut, len(self._task.day.hours)
         power, built = units.power_mva(), units.built
         if len(power) < len(task.candidates):  # as one unit
@@ -113,17 +113,19 @@ class Operation:
                 self._links.power_kva.value > task.storage.min_power_kva / 2, self._links.power_kva.value, 0
             )
             power, built = np.outer(ratings / (ratings.sum() or 1), power.real), ratings > 0
-        lost, curtailed = np.zeros(power.shape), np.zeros((len(task.net.buses), n), dtype=complex)
-        if units.cells:
-            lost[built] = operated.flow._series_loss_mw[-len(units.cells) :]
+        curtailed: np.ndarray | float = 0.0
         if cut:
             rows = task.net.buses.index.get_indexer(cut.buses)
+            curtailed = np.zeros((len(task.net.buses), n), dtype=complex)
             curtailed[np.ix_(rows, cut.snapshots)] = -cut.p_mw.value - 1j * cut.q_mvar.value
+        added, offset_mw, lost = self._what_was_added(), self.offset_mw.value, np.zeros(power.shape)
+        if not self._has_losses:
+            return Unchecked(built, power, added, curtailed, offset_mw, self.error_mw().value)
+        if units.cells:
+            lost[built] = operated.flow._series_loss_mw[-len(units.cells) :]
         if self._lines:
             task = replace(task, net=self._lines.as_used())
-        schedule = task.operated(built, power, self._what_was_added(), lost, curtailed, self.offset_mw.value)
-        if not self._has_losses:
-            return schedule._replace(error_mw=self.error_mw().value)
+        schedule = task.operated(built, power, added, lost, curtailed, offset_mw, operated.flow)
         if not schedule.check.converged:
             raise SolveError(
                 "its schedule has no AC power flow: the model is too rough for this feeder. Use "

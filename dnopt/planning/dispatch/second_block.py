@@ -17,11 +17,12 @@ from dnopt.planning.dispatch.design import Choices, Decision, Design
 from dnopt.solving.benders import FINISHED, Search
 from dnopt.solving.master import Outcome
 from dnopt.solving.trials import Effort, Trial
+from dnopt.two_stage.engine import Goal
 
 # A day that adds ampacity pays this many times the master's highest price, so that at the optimum none does.
 _DEARER = 2
 _SETTLED_AMPACITY = 0.01
-_ROUGH_GAP = 0.01
+_ROUGH_GAP = 0.002
 # The rest of the gap is left for what the last update of the impedances changes.
 _SEARCH_SHARE = 0.8
 _MOST_RUNS = 6
@@ -76,7 +77,11 @@ class SecondBlock:
 
     def _in_one_stage(self, name: str) -> Search:
         if self._choices.lines is None:
-            return self._run(name, self._start, self._days, self._effort)
+            # A plan is compared with its first block's design.
+            compared = self._choices.routes is None and self._choices.sites is None
+            return self._run(
+                name, self._start, self._days, self._effort, "proof, against start" if compared else "proof"
+            )
         return self._until_ampacities_settle(name, self._choices.lines)
 
     def site(self) -> Search:
@@ -133,12 +138,13 @@ class SecondBlock:
         start: Design,
         days: Sequence[DayTask],
         effort: Effort,
+        goal: Goal,
         offer: LineOffer | None = None,
     ) -> Search:
         choices, decision = self._choices, Decision(self._choices, start.ratio)
         tasks = [replace(task, sites=choices.sites) for task in days]
         problems = self._solving.days(second_block, tasks, decision.links, offer=offer, routes=choices.routes)
-        search = decision.search(problems, start, effort, name, self._guesses)
+        search = decision.search(problems, start, effort, name, self._guesses, goal=goal)
         self._stages.setdefault(name, []).append(search)
         return search
 
@@ -148,12 +154,12 @@ class SecondBlock:
         offer = LineOffer.of(lines, _DEARER * lines.chord(lines.least, lines.least))
         for run in range(_MOST_RUNS):
             gap = effort.gap * (_SEARCH_SHARE if held.lines.any() else 1)
+            goal: Goal = "proof of start" if run else "proof"
+            asked = effort._replace(gap=gap)
             if not run and held.lines.any() and self._choices.reinforced is None:
-                gap = max(gap, _ROUGH_GAP)  # the lines of the start are a guess
-            spread = effort.spread if gap <= effort.gap else inf
-            search = self._run(
-                name, held, self._on_impedances_of(held), effort._replace(gap=gap, spread=spread), offer
-            )
+                # The lines of the start are a guess.
+                goal, asked = "guess", effort._replace(gap=max(gap, _ROUGH_GAP), spread=inf)
+            search = self._run(name, held, self._on_impedances_of(held), asked, goal, offer)
             if search.best is None:
                 return Search(search.status)
             wanted = self._with_what_the_days_used(search.best.point, search.best)
@@ -162,7 +168,7 @@ class SecondBlock:
             if (design.ratio < wanted.ratio - 1e-6).any():
                 # The days bought what the user's constraints forbid.
                 offer = offer._replace(price=np.full(len(lines.ids), np.inf))
-            elif gap <= effort.gap or search.status != "optimal":
+            elif goal != "guess" or search.status != "optimal":
                 final, self._latest = self._operated(design, search.best), None
                 self._finals.append(final)
                 lower = min(search.lower, final.total * (1 - search.gap))

@@ -10,7 +10,7 @@ from dnopt.errors import require
 from dnopt.formulations._choice import Builder, builder_for
 from dnopt.formulations._lossless_voltage import no_network
 from dnopt.planning.dispatch.blocks import single_block
-from dnopt.planning.dispatch.day_task import DayTask, Solving
+from dnopt.planning.dispatch.day_task import DayTask, Solving, with_ac_flows
 from dnopt.planning.dispatch.design import Decision, Design, Links
 from dnopt.planning.dispatch.study import Study, is_conic
 from dnopt.results.plan import Plan
@@ -75,9 +75,8 @@ class SingleBlock(Study):
             days = solving._replace(formulation=no_network).days(
                 single_block, tasks, decision.links, offset=offset, on_network=False
             )
-            start = decision.search(
-                days, None, effort._replace(gap=max(gap, _START_GAP), spread=inf), "start"
-            )
+            roughly = effort._replace(gap=max(gap, _START_GAP), spread=inf)
+            start = with_ac_flows(decision.search(days, None, roughly, "start"), tasks)
             if start.best is None or start.status not in FINISHED:
                 search = Search(start.status)
             else:

@@ -25,7 +25,7 @@ from dnopt.planning.named import FROM_PROBLEM, named, whole_values
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
-from dnopt.solving.benders import Search, benders
+from dnopt.solving.benders import Search, Start, benders
 from dnopt.solving.cache import cached
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import Outcome
@@ -169,7 +169,7 @@ class ExpectedGain:
             tried.append(Trial(point, [operation(point)], True))
             return tried[-1].outcomes[0]
 
-        search = benders(self._investment(counts), [remembered], start, effort, label, lower=-np.inf)
+        search = benders(self._investment(counts), [remembered], [Start(start)], effort, label, lower=-np.inf)
         ranked = sorted((one for one in tried if one.total <= tried[0].total), key=lambda one: one.total)
         return Searched(weights, search, ranked[1:])
 
