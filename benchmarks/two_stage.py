@@ -5,14 +5,8 @@ Usage: python benchmarks/two_stage.py own_model          a user's model against 
 """
 
 import argparse
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 from measuring import checkout, measure
 
@@ -92,7 +86,9 @@ def own_model():
     }
     for name, run in rows.items():
         one = run()
-        figures = f"{one.cpu_seconds:.3g} s | {one.megabytes:.0f} MB | {one.cpu_seconds / ours.cpu_seconds:.2f}×"
+        figures = (
+            f"{one.cpu_seconds:.3g} s | {one.megabytes:.0f} MB | {one.cpu_seconds / ours.cpu_seconds:.2f}×"
+        )
         print(f"| {name} | {figures} | {one.result} |", flush=True)
 
 

@@ -26,7 +26,9 @@ def investment():
 
 def search_for(subproblems, built=0, effort=EFFORT):
     stage = investment()
-    return benders(stage, subproblems, [Start(stage.closest(np.zeros(3), [stage.built == built]))], effort, "")
+    return benders(
+        stage, subproblems, [Start(stage.closest(np.zeros(3), [stage.built == built]))], effort, ""
+    )
 
 
 def shortfall(need, worth, point, guess, settle):

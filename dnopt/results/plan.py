@@ -26,6 +26,7 @@ _SHOWN_MWH = 0.05
 STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
 HISTORY_COLUMNS = ["block", "stage", "iteration", "lower", "upper", "seconds"]
 STAGE_COLUMNS = ["stage", "iterations", "master_s", "days_s", "investment", "operation"]
+RUNNER_UP_COLUMNS = ["instead_of", "bus", "extra_cost"]
 UNSERVED_COLUMNS = ["limit", "element", "mwh", "mvarh"]
 
 
@@ -50,6 +51,7 @@ def _no_rows(columns: list[str]) -> Callable[[], pd.DataFrame]:
 BusTable = Annotated[pd.DataFrame, PlainValidator(_read_buses), PlainSerializer(_bus_rows)]
 NewLineTable = Annotated[pd.DataFrame, *stored_as_rows(NEW_LINE_COLUMNS)]
 StageTable = Annotated[pd.DataFrame, *stored_as_rows(STAGE_COLUMNS)]
+RunnerUpTable = Annotated[pd.DataFrame, *stored_as_rows(RUNNER_UP_COLUMNS)]
 StorageTable = Annotated[pd.DataFrame, *stored_as_rows(STORAGE_COLUMNS)]
 LineTable = Annotated[pd.DataFrame, *stored_as_rows(LINE_COLUMNS)]
 UnservedTable = Annotated[pd.DataFrame, *stored_as_rows(UNSERVED_COLUMNS)]
@@ -200,7 +202,8 @@ class Plan(Allocation):
     `baseline_days` that without storage, `history` the bounds of each iteration, and `inputs` the settings,
     hashes and versions. `worst_p_mw` and `worst_q_mvar` are the withdrawals (bus, snapshot), after storage
     and curtailment, that come nearest to the limits of `apply(net)`. `stages` has the effort of each search,
-    and the two parts of its objective.
+    and the two parts of its objective. `runners_up` has the best other `bus` for each unit, and what it adds
+    to the objective to move the unit there at its size.
     """
 
     __pydantic_config__ = ConfigDict(ser_json_inf_nan="strings", extra="forbid")
@@ -220,6 +223,7 @@ class Plan(Allocation):
     days: tuple[Dispatch, ...]
     baseline_days: tuple[Dispatch, ...]
     stages: StageTable = field(default_factory=_no_rows(STAGE_COLUMNS), kw_only=True)
+    runners_up: RunnerUpTable = field(default_factory=_no_rows(RUNNER_UP_COLUMNS), kw_only=True)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plan as JSON."""
@@ -256,5 +260,9 @@ class Plan(Allocation):
             f"AC check: {self.check}.",
             *self._causes(),
             *self.notes,
+            *(
+                f"Runner-up to bus {old}: bus {new}, where the same unit changes the objective by {extra:+,.0f}."
+                for old, new, extra in zip(*(self.runners_up[one] for one in RUNNER_UP_COLUMNS), strict=True)
+            ),
             f"Objective of the search: {self.objective:,.0f}. It holds the weights; the costs are above.",
         ]

@@ -8,7 +8,6 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
-
 _NO_INDEX, _NO_WEIGHT = np.empty(0, dtype=int), np.empty(0)
 # A product with more entries than this is worth summing, or each further one would multiply the repeats.
 _MOST_REPEATS = 20_000

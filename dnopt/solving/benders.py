@@ -12,6 +12,7 @@ from dnopt.errors import SolveError, listing
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import NO_COST, Master, Outcome
 from dnopt.solving.parallel import OutOfTime
+from dnopt.solving.runners_up import RunnerUp
 from dnopt.solving.trials import Effort, Evaluation, Priced, Trial, Trials, Where
 
 Other = TypeVar("Other", bound=Priced)
@@ -53,6 +54,7 @@ class Search(Generic[Where]):
     history: list[tuple[float, float, float]] = field(default_factory=list)
     master_s: float = 0.0
     days_s: float = 0.0
+    runners_up: Sequence[RunnerUp] = ()
 
     @property
     def gap(self) -> float:

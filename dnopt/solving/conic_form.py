@@ -159,9 +159,7 @@ class ConicForm:
     def _assemble(self, cost: Affine, linear: bool) -> None:
         for sign, bound in () if linear else zip((1.0, -1.0), self._bounds, strict=True):
             if len(columns := np.flatnonzero(np.isfinite(bound))):
-                self._rows[1].append(
-                    (Affine.at(columns).plus(Affine(-bound[columns])).times(sign), None)
-                )
+                self._rows[1].append((Affine.at(columns).plus(Affine(-bound[columns])).times(sign), None))
         rows = stacked([one for kind in self._rows for one, _ in kind])
         c = np.bincount(cost.columns, cost.weights, self._used).astype(float)
         # The columns of the cost's squares only gathered their weights.
@@ -169,7 +167,9 @@ class ConicForm:
         for weights, columns in self._squares:
             diagonal[columns] += 2 * c[weights]
             kept[weights] = False
-        a = rows._replace(columns=(np.cumsum(kept) - 1)[rows.columns], weights=-rows.weights).matrix(kept.sum())
+        a = rows._replace(columns=(np.cumsum(kept) - 1)[rows.columns], weights=-rows.weights).matrix(
+            kept.sum()
+        )
         a.eliminate_zeros()
         if not all(np.isfinite(one).all() for one in (a.data, rows.offset, c, cost.offset)):
             raise NotCommon

@@ -174,7 +174,9 @@ class Master:
         step = point.sizes - centre
         share = reach * np.abs(stage.prices * centre).sum() / (np.abs(stage.prices * step).sum() or 1.0)
         while 0 < share < 1:
-            nearer = stage.closest(centre + share * step, [stage.built == point.built, *self._feasibility(0.0)])
+            nearer = stage.closest(
+                centre + share * step, [stage.built == point.built, *self._feasibility(0.0)]
+            )
             if self.estimate(nearer) < wanted:
                 return nearer
             share *= 2

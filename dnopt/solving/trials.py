@@ -90,7 +90,9 @@ class Trials:
             self._master.add_cut(at, point, outcome)
         return Trial(point, list(outcomes.values()), True)
 
-    def challenge(self, point: Point, best: Trial[Point], give_up: float, *, doubtful_first: bool = False) -> Trial[Point]:
+    def challenge(
+        self, point: Point, best: Trial[Point], give_up: float, *, doubtful_first: bool = False
+    ) -> Trial[Point]:
         """The better of the two. Days are taken in batches, while the cuts allow less than `give_up`.
 
         Spare workers solve days ahead, but no cut is used before its turn: the plan is that of one worker.

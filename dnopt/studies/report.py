@@ -82,7 +82,7 @@ def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
     if isinstance(plan, Plan):
         for title, table in (("Reinforced lines", plan.lines), ("New lines", plan.new_lines)):
             built[title] = table.drop(columns=["r_ohm", "x_ohm", "b_us"])
-        return built, plan._comparison()
+        return built | {"Runner-up sites": plan.runners_up}, plan._comparison()
     if isinstance(plan, GainPlan):
         return built | {"Upgrades": plan.upgrades}, plan._money()
     if isinstance(plan, StagePlan):

@@ -101,9 +101,7 @@ class DayProblem:
     def _outcome(self, model: DayModel, operated: Operated) -> Outcome:
         own = model.subproblem.report if isinstance(model.subproblem, Block) else None
         detail = own(operated) if own else self.report(model.subproblem, operated) if self.report else None
-        slope = (
-            model.slope(operated.flow, operated.cost, self.floor) if self.priced else np.empty(0)
-        )
+        slope = model.slope(operated.flow, operated.cost, self.floor) if self.priced else np.empty(0)
         held, held_slope, realised = model.held(operated.flow)
         rough = operated.grid._has_rounds and not (detail and detail.check.exact)
         value, weight = max(self.floor, self.weight * operated.cost), self.weight

@@ -8,6 +8,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Literal
 
+import cvxpy as cp
 import numpy as np
 
 from dnopt.errors import SolveError
@@ -15,7 +16,8 @@ from dnopt.scenarios import Day
 from dnopt.solving.benders import Search, Start, benders
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import Outcome
-from dnopt.solving.parallel import Workers, WorkersLike
+from dnopt.solving.parallel import OutOfTime, Workers, WorkersLike
+from dnopt.solving.runners_up import RunnerUp, runners_up
 from dnopt.solving.trials import Effort, Trial
 from dnopt.two_stage.day_problem import DayProblem
 
@@ -58,7 +60,7 @@ def search(
 
     A search on one year comes first, and leaves little more than the proof to all of them.
     """
-    problems = [replace(day, linked=stage.linked, prices=stage.prices, floor=stage.floor) for day in days]
+    problems = _linked(stage, days)
     starts, (sample, stands_for) = [Start(start, guesses, goal == "proof of start")], _one_year(problems)
     if goal != "proof of start" and _FEWER_DAYS * len(sample) <= len(problems):
         now = time.time()
@@ -76,9 +78,33 @@ def search(
     return benders(stage, problems, starts, effort, label, lower=lower)
 
 
+def next_best(
+    stage: FirstStage,
+    days: Sequence[DayProblem],
+    best: Trial[Point],
+    by_site: Sequence[cp.Variable],
+    effort: Effort,
+) -> list[RunnerUp]:
+    """The runner-up sites; on one year, where a search would begin with that. None if they take too long."""
+    problems = _linked(stage, days)
+    if _FEWER_DAYS * len(sample := _one_year(problems)[0]) <= len(problems):
+        problems, best = list(sample.values()), Trial(best.point, [best.outcomes[at] for at in sample], False)
+    try:
+        with effort.workers.holding(problems):
+            return runners_up(stage, problems, best, by_site, effort)
+    except (OutOfTime, KeyboardInterrupt, SolveError):  # the plan itself stands
+        return []
+
+
+def _linked(stage: FirstStage, days: Sequence[DayProblem]) -> list[DayProblem]:
+    return [replace(day, linked=stage.linked, prices=stage.prices, floor=stage.floor) for day in days]
+
+
 def _on_all(trial: Trial[Point], stands_for: Sequence[int], is_near: bool) -> Start:
     """Held data is left out: each day finds better from the sample's schedule on its own loads."""
-    return Start(trial.point, [Outcome(np.nan, memory=trial.outcomes[at].memory) for at in stands_for], is_near)
+    return Start(
+        trial.point, [Outcome(np.nan, memory=trial.outcomes[at].memory) for at in stands_for], is_near
+    )
 
 
 def _one_year(days: Sequence[DayProblem]) -> tuple[dict[int, DayProblem], list[int]]:

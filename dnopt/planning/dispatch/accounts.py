@@ -20,6 +20,7 @@ from dnopt.results.check import plain_id, with_balance_of, worst_of
 from dnopt.results.dispatch import Dispatch
 from dnopt.results.plan import (
     HISTORY_COLUMNS,
+    RUNNER_UP_COLUMNS,
     STAGE_COLUMNS,
     STORAGE_COLUMNS,
     UNSERVED_COLUMNS,
@@ -115,6 +116,12 @@ def stage_table(stages: Mapping[str, Sequence[Search]]) -> pd.DataFrame:
             seconds = np.sum([(search.master_s, search.days_s) for search in runs], axis=0).tolist()
             rows.append((stage, iterations, *seconds, best.point.cost, best.total - best.point.cost))
     return pd.DataFrame(rows, columns=STAGE_COLUMNS)
+
+
+def runner_up_table(candidates: Sequence[Hashable], search: Search) -> pd.DataFrame:
+    buses = [plain_id(bus) for bus in candidates]
+    rows = [(buses[one.instead_of], buses[one.site], one.extra_cost) for one in search.runners_up]
+    return pd.DataFrame(sorted(rows, key=lambda row: row[2]), columns=RUNNER_UP_COLUMNS)
 
 
 def reinforcement_inputs(reinforcement: Reinforcement, lines: CandidateLines) -> dict[str, Any]:

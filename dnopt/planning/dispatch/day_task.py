@@ -180,7 +180,9 @@ def with_ac_flows(search: Search[Design], tasks: Sequence[DayTask]) -> Search[De
     """A search of a lossless model, with its best schedules run through the AC power flow."""
     if not (best := search.best):
         return search
-    outcomes = [replace(one, detail=one.detail.on(task)) for one, task in zip(best.outcomes, tasks, strict=True)]
+    outcomes = [
+        replace(one, detail=one.detail.on(task)) for one, task in zip(best.outcomes, tasks, strict=True)
+    ]
     return replace(search, best=best._replace(outcomes=outcomes))
 
 

@@ -15,8 +15,9 @@ from dnopt.solving.benders import Search
 from dnopt.solving.first_stage import FirstStage, Point, variables_of
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers
+from dnopt.solving.runners_up import RunnerUp
 from dnopt.solving.solve import listed, solve
-from dnopt.solving.trials import Effort
+from dnopt.solving.trials import Effort, Trial
 from dnopt.two_stage import engine
 from dnopt.two_stage.day_problem import DayProblem
 
@@ -125,7 +126,7 @@ class Decision:
             constraints += is_a_tree
         seen = [links.sites] if siting else [links.power_kva, links.energy_kwh, links.ratio]
         linked = variables_of(one for one in (*seen, links.lines, links.routes) if one is not None)
-        self.links = links
+        self.links, self._chooses_sites = links, choices.sites is None
         self._stage = FirstStage(
             cost,
             constraints,
@@ -184,6 +185,18 @@ class Decision:
             goal=goal,
         )
         return found.read(self._design)
+
+    def runners_up(
+        self, days: Sequence[DayProblem], search: Search[Design], effort: Effort
+    ) -> list[RunnerUp]:
+        """Of a search on these days, if it chose the sites and proved them."""
+        if search.status != "optimal" or not (best := search.best) or not self._chooses_sites:
+            return []
+        if best.point.sites.all() or not best.point.sites.any():
+            return []
+        trial = Trial(self._point(best.point), best.outcomes, best.settled)
+        by_site = [one.variables()[0] for one in self.links[:3]]
+        return engine.next_best(self._stage, days, trial, by_site, effort)
 
     def operated(
         self,

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from math import inf
 
 import numpy as np
@@ -73,6 +74,8 @@ class SecondBlock:
             with suppress(KeyboardInterrupt, SolveError):
                 self._finals.append(self._operated(*self._latest))
         search.best = search.best or min(self._finals, key=lambda trial: trial.total, default=None)
+        if search.status == "optimal":
+            search.runners_up = self._runners_up()
         return search
 
     def _in_one_stage(self, name: str) -> Search:
@@ -145,6 +148,7 @@ class SecondBlock:
         tasks = [replace(task, sites=choices.sites) for task in days]
         problems = self._solving.days(second_block, tasks, decision.links, offer=offer, routes=choices.routes)
         search = decision.search(problems, start, effort, name, self._guesses, goal=goal)
+        self._runners_up = partial(decision.runners_up, problems, search, effort)
         self._stages.setdefault(name, []).append(search)
         return search
 

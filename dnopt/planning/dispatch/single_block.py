@@ -82,6 +82,7 @@ class SingleBlock(Study):
             else:
                 days = solving.days(single_block, tasks, decision.links, offset=offset)
                 search = decision.search(days, start.best.point, effort, "single block", start.best.outcomes)
+                search.runners_up = decision.runners_up(days, search, effort)
         return self._plan(
             {"start": [start], "single block": [search]},
             search,

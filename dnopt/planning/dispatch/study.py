@@ -16,7 +16,13 @@ from dnopt.formulations._choice import Builder, builder_for
 from dnopt.formulations._lossless_voltage import no_network
 from dnopt.grid.network import Network, checked, sealed
 from dnopt.planning.dispatch import explanation
-from dnopt.planning.dispatch.accounts import allocation, history_table, provenance, stage_table
+from dnopt.planning.dispatch.accounts import (
+    allocation,
+    history_table,
+    provenance,
+    runner_up_table,
+    stage_table,
+)
 from dnopt.planning.dispatch.blocks import first_block
 from dnopt.planning.dispatch.day_task import Added, DayTask, Extend, Solving
 from dnopt.planning.dispatch.design import Choices, Decision, Design, Links
@@ -237,6 +243,7 @@ class Study:
             ),
             history=history_table(stages),
             stages=stage_table(stages),
+            runners_up=runner_up_table(choices.candidates, last),
             worst_p_mw=worst.real.copy(),
             worst_q_mvar=worst.imag.copy(),
             days=_dispatches(best),
