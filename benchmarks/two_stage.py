@@ -124,7 +124,8 @@ def planners(commit, names):
         for name in names:
             now, then = measure(planner, name), measure(planner, name, package=earlier)
             (ours, our_gap, *rest), (theirs, their_gap, *others) = now.result, then.result
-            times = f"{now.cpu_seconds:.3g} s | {then.cpu_seconds:.3g} s | {now.cpu_seconds / then.cpu_seconds:.2f}"
+            ratio = now.cpu_seconds / then.cpu_seconds
+            times = f"{now.cpu_seconds:.3g} s | {then.cpu_seconds:.3g} s | {ratio:.2f}"
             proofs = f"{our_gap:.3%} ({rest[0]}), {their_gap:.3%} ({others[0]}) | {rest[1]}, {others[1]}"
             print(f"| {name} | {times} | {ours / theirs - 1:+.4%} | {proofs} |", flush=True)
 

@@ -261,7 +261,7 @@ class Plan(Allocation):
             *self._causes(),
             *self.notes,
             *(
-                f"Runner-up to bus {old}: bus {new}, where the same unit changes the objective by {extra:+,.0f}."
+                f"Runner-up to bus {old}: bus {new}, which changes the objective by {extra:+,.0f}."
                 for old, new, extra in zip(*(self.runners_up[one] for one in RUNNER_UP_COLUMNS), strict=True)
             ),
             f"Objective of the search: {self.objective:,.0f}. It holds the weights; the costs are above.",

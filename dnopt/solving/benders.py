@@ -187,7 +187,7 @@ class _Run:
         )
 
     def _iterate(self, best: Trial[Point]) -> None:
-        search, master, gap, settled = self._search, self._master, self._effort.gap, [best]
+        search, gap, settled = self._search, self._effort.gap, [best]
         for _ in range(_MOST_ITERATIONS):
             floor, lowest = self._bound(best)
             closed = search.gap <= gap

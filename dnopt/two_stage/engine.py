@@ -21,8 +21,8 @@ from dnopt.solving.runners_up import RunnerUp, runners_up
 from dnopt.solving.trials import Effort, Trial
 from dnopt.two_stage.day_problem import DayProblem
 
-#: What a search is for. "against start" makes the start its `first` trial, whatever a sample finds. "of start"
-#: says that the start is near the optimum. A "guess" needs no proof on all days.
+#: What a search is for. With "against start", the start is its `first` trial whatever one year suggests.
+#: "of start" says that the start is near the optimum. A "guess" needs no proof on all days.
 Goal = Literal["proof", "proof, against start", "proof of start", "guess"]
 
 # Below this many snapshots in all, starting workers takes longer than they save.
