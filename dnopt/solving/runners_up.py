@@ -44,8 +44,8 @@ def runners_up(
     master.adopt(best.point, best.outcomes, best.size)
     stage.assign(best.point)
     built, found = by_site[0].value > 0.5, []
-    for old in np.flatnonzero(built):
-        moves = {int(new): _moved(stage, best.point, by_site, old, new) for new in np.flatnonzero(~built)}
+    for old in np.flatnonzero(built).tolist():
+        moves = {at: _moved(stage, best.point, by_site, old, at) for at in np.flatnonzero(~built).tolist()}
         leader, site = best._replace(point=best.point._replace(cost=np.inf)), None
         while moves:
             least, new = min((master.estimate(point), at) for at, point in moves.items())
@@ -63,7 +63,7 @@ def runners_up(
                 leader = trials.settled(
                     leader.point, [replace(one, held=one.realised) for one in leader.outcomes]
                 )
-            found.append(RunnerUp(int(old), site, leader.total - best.total))
+            found.append(RunnerUp(old, site, leader.total - best.total))
     return [one for one in found if np.isfinite(one.extra_cost)]
 
 
