@@ -4,7 +4,31 @@ channels:
   - conda-forge
   - nodefaults
 dependencies:
-  - python>=3.11,<3.14
+  - python>=3.11,<3.15
+  - clarabel>=0.11
+  - cvxpy>=1.8
+  - defusedxml>=0.7
+  - ecos>=2.0.14
+  - filelock>=3.16
+  - highspy>=1.11
+  - jinja2>=3.1
+  - joblib>=1.5
+  - jupyter>=1.1
+  - kmedoids>=0.5.1
+  - matplotlib-base>=3.10.7
+  - nbclient>=0.10
+  - nbformat>=5.10
+  - networkx>=3.3
+  - numpy>=2.0,<2.5
+  - openpyxl>=3.1
+  - pandas>=2.2.2,<3
+  - pooch>=1.8
+  - psutil>=6
+  - pydantic>=2.8
+  - pyscipopt>=5.4.1
+  - scipy>=1.13
+  - scs>=3.2.7
+  - tqdm>=4.66
   - pip
   - pip:
-      - --editable .[test]
+      - --editable .
