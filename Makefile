@@ -1,6 +1,7 @@
 # make figures [SIZE=paper]   run the notebooks and export to figures/
 # make test [TESTS=...]       lint, types, tests (with the docs and the wheel), and the notebooks at quick size
 # make lowest [TESTS=...]     the tests and notebooks with the lowest declared versions
+# make wheels                 check that all dependencies have wheels for Windows, macOS and Linux
 # Each sets up its environment first. PYTHON=/path/to/python chooses the interpreter for it.
 # The steps are in make.py, which Windows runs without make. This file only finds a Python for it.
 
@@ -14,7 +15,7 @@ FOUND = $(shell for python in $(CANDIDATES); do \
 	"$$python" -c 'import sys; sys.exit(not ($(SUITABLE)))' 2>/dev/null && echo "$$python" && break; done)
 RUN = "$(or $(PYTHON),$(FOUND),python3)" make.py
 
-.PHONY: figures test lowest setup
+.PHONY: figures test lowest setup wheels
 .NOTPARALLEL:
 
 figures:
@@ -23,5 +24,5 @@ figures:
 test lowest:
 	@$(RUN) $@ $(TESTS)
 
-setup:
-	@$(RUN) setup
+setup wheels:
+	@$(RUN) $@

@@ -8,17 +8,16 @@ dependencies:
   - clarabel>=0.11
   - cvxpy>=1.8
   - defusedxml>=0.7
-  - ecos>=2.0.14
   - filelock>=3.16
   - highspy>=1.11
   - jinja2>=3.1
   - joblib>=1.5
   - jupyter>=1.1
-  - kmedoids>=0.5.1
   - matplotlib-base>=3.10.7
   - nbclient>=0.10
   - nbformat>=5.10
   - networkx>=3.3
+  # The upper bounds are pandapower's. Without them, pip would replace conda's NumPy and pandas.
   - numpy>=2.0,<2.5
   - openpyxl>=3.1
   - pandas>=2.2.2,<3
@@ -30,5 +29,6 @@ dependencies:
   - scs>=3.2.7
   - tqdm>=4.66
   - pip
+  # pip adds pandapower, kmedoids and, where it has a wheel, ecos.
   - pip:
       - --editable .

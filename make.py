@@ -6,11 +6,21 @@ import re
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent
 OLDEST_PYTHON = (3, 11)
 WINDOWS = os.name == "nt"
+PYTHONS = ("3.11", "3.12", "3.13", "3.14")
+PLATFORMS = (
+    "x86_64-pc-windows-msvc",
+    "aarch64-apple-darwin",
+    "x86_64-apple-darwin",
+    "x86_64-manylinux_2_28",
+    "aarch64-manylinux_2_28",
+)
+OLDEST_MACOS = "12.0"
 LINTERS = (
     ("-m", "ruff", "check", "."),
     ("-m", "ruff", "format", "--check", "."),
@@ -77,10 +87,14 @@ def lowest_versions() -> "list[str]":
     return pins
 
 
+def python_of(environment: Path) -> Path:
+    return environment / ("Scripts/python.exe" if WINDOWS else "bin/python")
+
+
 def set_up(name: str, *pins: str) -> Path:
     """The Python of this environment. It is made, and installed into, only where that is needed."""
     folder = ROOT / name
-    python, stamp = folder / ("Scripts/python.exe" if WINDOWS else "bin/python"), folder / "installed"
+    python, stamp = python_of(folder), folder / "installed"
     if not succeeds(python, "-c", f"import sys; sys.exit(sys.version_info < {OLDEST_PYTHON})"):
         try:
             run(sys.executable, "-m", "venv", "--clear", folder)
@@ -100,10 +114,26 @@ def set_up(name: str, *pins: str) -> Path:
     return python
 
 
+def check_wheels() -> None:
+    """Resolve all requirements from wheels alone. pip cannot: it judges markers by the machine it is on."""
+    with tempfile.TemporaryDirectory() as folder:
+        python = python_of(Path(folder))
+        run(sys.executable, "-m", "venv", folder)
+        run(python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "uv")
+        resolve = [python, "-m", "uv", "pip", "compile", "pyproject.toml", "--extra", "test", "--quiet"]
+        for platform in PLATFORMS:
+            for version in PYTHONS:
+                target = ["--python-platform", platform, "--python-version", version]
+                only = ["--only-binary", ":all:", "--output-file", Path(folder, f"{platform}-{version}.txt")]
+                run(*resolve, *target, *only, MACOSX_DEPLOYMENT_TARGET=OLDEST_MACOS)
+    print("Every dependency has a wheel for each of these platforms and Pythons.")
+
+
 def main(arguments: "list[str]") -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     tasks = parser.add_subparsers(dest="task", required=True)
     tasks.add_parser("setup", help="install into .venv, as figures and test do first")
+    tasks.add_parser("wheels", help="check that all dependencies have wheels for Windows, macOS and Linux")
     figures = tasks.add_parser("figures", help="run the notebooks and export to figures/")
     figures.add_argument("--size", default="quick", help="quick or paper")
     for task, what in (
@@ -115,6 +145,8 @@ def main(arguments: "list[str]") -> None:
 
     oldest = "Python {}.{}".format(*OLDEST_PYTHON)
     require_python(sys.version_info >= OLDEST_PYTHON, f"dnopt needs {oldest} or newer")
+    if given.task == "wheels":
+        return check_wheels()
     if given.task == "lowest":
         require_python(sys.version_info[:2] == OLDEST_PYTHON, f"The lowest versions need {oldest}")
         python = set_up(".venv-lowest", *lowest_versions())

@@ -1,4 +1,5 @@
 import gc
+import importlib.util
 
 import pooch
 import pytest
@@ -6,6 +7,15 @@ import pytest
 import dnopt
 from dnopt.io.cases import has_case
 from dnopt.io.fetch import DOWNLOADS
+
+
+def pytest_collection_modifyitems(items):
+    """ECOS is a dependency only where it has a wheel. A test names it as a parameter."""
+    if importlib.util.find_spec("ecos") is None:
+        for item in items:
+            given = item.callspec.params.values() if hasattr(item, "callspec") else ()
+            if any(isinstance(one, str) and one in ("ECOS", "ECOS_BB") for one in given):
+                item.add_marker(pytest.mark.skip(reason="ecos is not installed"))
 
 
 def pytest_collection_finish():

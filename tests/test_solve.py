@@ -267,13 +267,24 @@ def test_bad_numbers_are_named(options, message):
         dnopt.opf(three_cables(), **options)
 
 
-def test_a_search_that_cannot_be_stopped_takes_no_limit_of_time():
+@pytest.mark.parametrize("solver", ["ECOS_BB"])
+def test_a_search_that_cannot_be_stopped_takes_no_limit_of_time(solver):
     with pytest.raises(dnopt.InputError, match="cannot give a time limit"):
-        solve(market_split(True), "ECOS_BB", time_limit_s=1)
+        solve(market_split(True), solver, time_limit_s=1)
 
 
-def test_only_solvers_with_sound_duals_make_cuts():
-    assert [with_duals(name) for name in (None, "clarabel", "ECOS")] == [None, "CLARABEL", "ECOS"]
-    for name in ("SCIP", "ECOS_BB", "OSQP"):
-        with pytest.raises(dnopt.InputError, match=f"{name} gives no duals that can be trusted.*CLARABEL"):
-            with_duals(name)
+@pytest.mark.parametrize(("name", "taken"), [(None, None), ("clarabel", "CLARABEL"), ("ECOS", "ECOS")])
+def test_solvers_with_sound_duals_make_cuts(name, taken):
+    assert with_duals(name) == taken
+
+
+@pytest.mark.parametrize("name", ["SCIP", "ECOS_BB", "OSQP"])
+def test_other_solvers_make_no_cuts(name):
+    with pytest.raises(dnopt.InputError, match=f"{name} gives no duals that can be trusted.*CLARABEL"):
+        with_duals(name)
+
+
+def test_without_ecos_the_error_says_how_to_get_it(monkeypatch):
+    monkeypatch.setattr(solvers, "_installed_solvers", lambda: ["CLARABEL", "SCS"])
+    with pytest.raises(dnopt.InputError, match=r"choose from CLARABEL, SCS.*pip install ecos"):
+        dnopt.opf(three_cables(), solver="ecos")

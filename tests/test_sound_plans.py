@@ -80,18 +80,18 @@ def test_a_wide_gap_settles_the_sizes_of_the_undecomposed_problem():
     assert "loss_weight_per_mwh = 6,000" in plan.notes[0] and "unserved" not in plan.notes[0]
 
 
-def test_the_first_blocks_error_is_spread_evenly_whatever_the_solver():
+@pytest.mark.parametrize("solver", ["CLARABEL", "ECOS"])
+def test_the_first_blocks_error_is_spread_evenly_whatever_the_solver(solver):
     # Half of an error of 0.1 and 0.3 MW is covered. Any split costs the same, and the even one leaves 0.1
     # each.
     days = day_of([[1.1, 1.3], [0.9, 0.7]], step_h=1, days=10_000)
     storage = replace(
         CHEAP, min_power_kva=400, max_energy_kwh=500, soc_end_tolerance=0.4, cycles_per_day=np.inf
     )
-    for solver in "CLARABEL", "ECOS":
-        plan = dnopt.Dispatchability(one_line(), days, [1], storage=storage).plan(
-            gap=0.01, solver=solver, progress=False
-        )
-        assert plan.days[0].allowed_error_mw == pytest.approx(0.1, abs=2e-3)
+    plan = dnopt.Dispatchability(one_line(), days, [1], storage=storage).plan(
+        gap=0.01, solver=solver, progress=False
+    )
+    assert plan.days[0].allowed_error_mw == pytest.approx(0.1, abs=2e-3)
 
 
 def test_a_schedule_that_would_do_harm_is_not_returned(monkeypatch):

@@ -15,6 +15,7 @@ from dnopt.errors import InputError, listing, require
 from dnopt.reproduction.published import Item, Quantity, Value, as_text, as_value, published_items
 from dnopt.reproduction.report import UNFINISHED, Record, Row, checked_size, output_folder, publish
 from dnopt.reproduction.tables import as_csv, as_latex, cells, shown
+from dnopt.results.fonts import fit_fonts, warn_of
 from dnopt.results.style import STYLE, use_style
 from dnopt.solving.cache import cached
 
@@ -65,6 +66,7 @@ class Reproduction:
     def figure(self, item: str, figure: Figure) -> None:
         """Export as vector PDF with embedded fonts, and as PNG."""
         require(isinstance(figure, Figure), f"{item}: expected a Matplotlib Figure, such as ax.figure.")
+        warn_of(fit_fonts(figure))
         files: dict[str, str | bytes] = {}
         for kind, metadata in (("pdf", {"CreationDate": None}), ("png", None)):
             content = io.BytesIO()

@@ -1,5 +1,6 @@
 """A drawing of the network, with groups of buses and lines marked."""
 
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping
 from itertools import cycle
@@ -19,6 +20,7 @@ from dnopt.assets.new_buses import NewBuses
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network, checked
 from dnopt.grid.topology import Topology
+from dnopt.results.fonts import fit_fonts, warn_of
 from dnopt.results.style import COLOURS, PAGE_IN, STYLE
 
 Groups = Mapping[str, Iterable[Hashable]]
@@ -94,7 +96,7 @@ def plot_network(
         legend.append(
             (strokes(offered, color="0.45", linewidth=0.7, linestyle=":", zorder=1), "Candidate line")
         )
-    colours = cycle(COLOURS[:6])
+    colours, notes = cycle(COLOURS[:6]), set[str]()
     marked = np.isin(np.arange(len(xy)), sources).astype(int)
     if shades is not None:
         has = np.isfinite(shades.to_numpy())
@@ -105,6 +107,7 @@ def plot_network(
             shaded, ax=ax, fraction=0.04, pad=0.01, format=ScalarFormatter(useOffset=False)
         )
         bar.set_label(values_label or str(shades.name or ""), parse_math=False)
+        notes |= fit_fonts(bar.ax)
         marked += has
     for (name, rows), marker, colour in zip(bus_groups.items(), cycle("oDhpX"), colours):
         if len(rows):
@@ -125,7 +128,9 @@ def plot_network(
     if is_map:
         ax.set_aspect("equal")
     if len(xy) <= _MOST_LABELLED if labels is None else labels:
+        notes |= fit_fonts(ax)  # placing the ids draws all else
         _label(ax, net.buses.index, xy, marked, paths)
+    warn_of(notes | fit_fonts(ax))
     return ax
 
 
@@ -219,7 +224,8 @@ def _label(ax: Axes, ids: pd.Index, xy: np.ndarray, marked: np.ndarray, paths: l
     leader = {"arrowstyle": "-", "color": "0.6", "linewidth": 0.4, "patchA": None, "shrinkA": 5, "shrinkB": 0}
     for bus in np.argsort(-marked, kind="stable"):
         text = str(ids[bus])
-        half = _LABEL_PT * np.array([0.35 * len(text), 0.55])
+        n_wide = sum(unicodedata.east_asian_width(one) in ("W", "F") for one in text)
+        half = _LABEL_PT * np.array([0.35 * len(text) + 0.2 * n_wide, 0.55])
         offsets = np.vstack([sides * (half + radius[bus] + gap) for gap in (0.5, 6, 12, 18, 24)])
         apart = np.abs((points[bus] + offsets)[:, None] - centres) >= half + halves
         free = np.flatnonzero(apart.any(axis=2).all(axis=1))

@@ -68,8 +68,10 @@ def installed(solver: str | None) -> str | None:
     if solver is None:
         return None
     names = _installed_solvers()
+    how = " Or add it with `pip install ecos`." if str(solver).upper() in (cp.ECOS, cp.ECOS_BB) else ""
     require(
-        str(solver).upper() in names, f"solver {solver!r} is not installed; choose from {', '.join(names)}."
+        str(solver).upper() in names,
+        f"solver {solver!r} is not installed; choose from {', '.join(names)}.{how}",
     )
     return solver.upper()
 

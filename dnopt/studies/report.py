@@ -12,7 +12,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from dnopt.errors import ResultWarning, recorded, repeat
 from dnopt.results.any_plan import AnyPlan
+from dnopt.results.fonts import fit_fonts, warn_of
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
 from dnopt.results.stage_plan import StagePlan
@@ -32,10 +34,11 @@ def page(
     plan, replay = outcome.plan, outcome.replay
     findings, setbacks = (replay.findings, replay.setbacks) if replay else ((), ())
     with mpl.rc_context(STYLE | {"text.parse_math": False}):
-        images = {
-            name: _image(draw, outcome, columns, height_in)
-            for name, (draw, columns, height_in) in pictures.for_outcome(outcome).items()
-        }
+        drawn = pictures.for_outcome(outcome)
+        images, raised = recorded(lambda: {name: _image(outcome, *how) for name, how in drawn.items()})
+    of_figures = {str(one): one for one in raised}.values()
+    repeat(of_figures)
+    warned = [*warned, *(str(one) for one in of_figures if isinstance(one, ResultWarning))]
     investments, costs = _tables(plan)
     compared = [plan._comparison()] if isinstance(plan, StagePlan) else []
     pages = jinja2.Environment(
@@ -108,10 +111,11 @@ def _named(table: pd.DataFrame, outcome: Outcome) -> pd.DataFrame:
     return table
 
 
-def _image(draw: Callable[..., Any], outcome: Outcome, columns: int, height_in: float) -> str:
+def _image(outcome: Outcome, draw: Callable[..., Any], columns: int, height_in: float) -> str:
     figure, content = Figure(figsize=(PAGE_IN, height_in)), io.BytesIO()
     axes: list[Axes] = list(figure.subplots(1, columns, squeeze=False)[0])
     draw(outcome, *axes)
+    warn_of(fit_fonts(figure))
     figure.savefig(content, format="png", dpi=200)
     return "data:image/png;base64," + base64.b64encode(content.getvalue()).decode()
 
