@@ -25,6 +25,8 @@ dependencies:
   - psutil>=6
   - pydantic>=2.8
   - pyscipopt>=5.4.1
+  # PySCIPOpt 6.1 accepts SCIP 10.1, but loads only the library of 10.0.
+  - scip<10.1
   - scipy>=1.13
   - scs>=3.2.7
   - tqdm>=4.66
