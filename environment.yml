@@ -28,7 +28,7 @@ dependencies:
   # PySCIPOpt 6.1 accepts SCIP 10.1, but loads only the library of 10.0.
   - scip<10.1
   - scipy>=1.13
-  - scs>=3.2.7
+  - scs>=3.2.8
   - tqdm>=4.66
   - pip
   # pip adds pandapower, kmedoids and, where it has a wheel, ecos.

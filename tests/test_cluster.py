@@ -8,6 +8,7 @@ import sys
 import time
 import warnings
 
+import dask
 import distributed
 import numpy as np
 import pandas as pd
@@ -29,6 +30,8 @@ ROUGHLY = {"gap": 0.02, "progress": False}
 def client():
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": 50}
     with (
+        # Dask gives up on a killed worker after 15 s, and a busy machine takes longer to start another.
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "120s"}),
         distributed.LocalCluster(n_workers=2, threads_per_worker=2, **options) as local,
         distributed.Client(local, set_as_default=False) as connected,
     ):
@@ -151,6 +154,7 @@ def test_weights_and_stages_are_the_serial_ones(client):
     assert there.objective == pytest.approx(here.objective, rel=1e-9)
 
 
+@pytest.mark.skipif(os.name == "nt", reason="Windows has no SIGKILL")
 def test_a_worker_that_is_killed_midway_changes_nothing(client, serial, tmp_path):
     def dying_once(*arguments):
         with (tmp_path / "calls").open("ab", buffering=0) as calls:

@@ -60,7 +60,12 @@ def drawn_map():
 
 
 def test_the_fewest_installed_fonts_draw_the_labels(install, tmp_path):
-    for family, characters in {"A few": "北南", "Towns": "北南町所", "Power": "変電", "Last Resort": "変電所北南町"}.items():
+    for family, characters in {
+        "A few": "北南",
+        "Towns": "北南町所",
+        "Power": "変電",
+        "Last Resort": "変電所北南町",
+    }.items():
         install(family, characters)
     (tmp_path / "damaged.ttf").write_bytes(b"no font")
     ax = drawn_map()

@@ -92,6 +92,7 @@ def test_random_feeders_agree_and_come_back(seed, n_buses, n_sources):
             "tap2_neutral": 0,
             "tap2_side": "lv",
             "tap2_step_percent": 1,
+            "tap2_step_degree": np.nan,  # pandapower 3.1 needs the column
             "tap2_changer_type": "Ratio",
         },
         {"i0_percent": 0.0},

@@ -12,6 +12,8 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parent.parent
+PROGRAMS = "Scripts" if os.name == "nt" else "bin"
+PACKAGES = "Lib/site-packages" if os.name == "nt" else "lib/*/site-packages"
 SHIPPED = {"dnopt": "", "cases": "_data/cases", "notebooks": "_data/notebooks"}
 
 
@@ -27,12 +29,12 @@ def prefix(tmp_path_factory):
     folder = tmp_path_factory.mktemp("wheel").resolve()
     run(sys.executable, "-m", "hatchling", "build", "--target", "wheel", "--directory", folder, cwd=ROOT)
     (wheel,) = folder.glob("*.whl")
-    venv.create(folder / "venv", symlinks=True)
-    python = folder / "venv" / "bin" / "python"
+    venv.create(folder / "venv", symlinks=os.name != "nt")
+    python = shutil.which("python", path=folder / "venv" / PROGRAMS)
     install = ["install", "--no-index", "--no-deps", "--no-compile", "--ignore-installed", wheel]
     run(sys.executable, "-m", "pip", "--isolated", "--python", python, *install, cwd=folder)
     # The .pth files in a folder that is added this way are not read, and one of them leads to the checkout.
-    (packages,) = folder.glob("venv/lib/*/site-packages")
+    (packages,) = folder.glob(f"venv/{PACKAGES}")
     (packages / "dependencies.pth").write_text("\n".join(site.getsitepackages()) + "\n")
     return folder / "venv"
 
@@ -43,7 +45,7 @@ def as_user(prefix, tmp_path):
     env = {key: value for key, value in os.environ.items() if not key.startswith(("DNOPT_", "PYTEST_"))}
     env.pop("PYTHONPATH", None)
     env["XDG_CACHE_HOME"] = str(prefix.parent / "cache")
-    return lambda program, *arguments: run(prefix / "bin" / program, *arguments, cwd=tmp_path, env=env)
+    return lambda program, *arguments: run(prefix / PROGRAMS / program, *arguments, cwd=tmp_path, env=env)
 
 
 def test_the_checkout_is_out_of_reach(prefix, as_user):
@@ -54,7 +56,7 @@ def test_the_checkout_is_out_of_reach(prefix, as_user):
 
 @pytest.mark.parametrize("folder", SHIPPED)
 def test_code_templates_options_cases_and_notebooks_ship(prefix, folder):
-    (installed,) = prefix.glob("lib/*/site-packages/dnopt")
+    (installed,) = prefix.glob(f"{PACKAGES}/dnopt")
     files = [path.relative_to(ROOT / folder) for path in (ROOT / folder).rglob("*") if path.is_file()]
     wanted = [path for path in files if not any(part.startswith((".", "__pycache__")) for part in path.parts)]
     assert wanted

@@ -56,7 +56,9 @@ def warn_of(notes: Iterable[str]) -> None:
 
 
 def _needs_shaping(text: str) -> bool:
-    return any(unicodedata.bidirectional(one) in ("R", "AL") or unicodedata.category(one) == "Mc" for one in text)
+    return any(
+        unicodedata.bidirectional(one) in ("R", "AL") or unicodedata.category(one) == "Mc" for one in text
+    )
 
 
 def _lacking(text: str, look: FontProperties) -> set[str]:

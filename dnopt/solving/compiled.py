@@ -183,7 +183,8 @@ class _Common(ConicForm):
 
 
 def _common_form(problem: cp.Problem, solver: str) -> _Common | None:
-    with suppress(NotCommon):
+    # A number that is not finite is found at the end, and then named on CVXPY's way.
+    with suppress(NotCommon), np.errstate(all="ignore"):
         if solver == (cp.HIGHS if problem.is_mixed_integer() else cp.CLARABEL):
             return _Common(problem, solver)
     return None

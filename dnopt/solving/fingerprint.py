@@ -23,7 +23,16 @@ _LIBRARIES = [Path(sysconfig.get_path(name)).resolve() for name in ("stdlib", "p
 _PACKAGE = Path(__file__).resolve().parents[1]
 _SOLVING_LIBRARIES = ("clarabel", "cvxpy", "ecos", "highspy", "numpy", "pandas", "pyscipopt", "scipy", "scs")
 # What only draws or reports: restyling a figure needs no new solve.
-_NO_BEARING = ("_data", "reproduction", "studies", "cli.py", "plots.py", "network_plot.py", "style.py", "fonts.py")
+_NO_BEARING = (
+    "_data",
+    "reproduction",
+    "studies",
+    "cli.py",
+    "plots.py",
+    "network_plot.py",
+    "style.py",
+    "fonts.py",
+)
 #: What `fingerprint` raises for something that cannot be pickled either.
 NO_FINGERPRINT = (TypeError, ValueError, RecursionError, pickle.PicklingError)
 
