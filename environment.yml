@@ -27,7 +27,7 @@ dependencies:
   - pyscipopt>=5.4.1
   # PySCIPOpt 6.1 accepts SCIP 10.1, but loads only the library of 10.0.
   - scip<10.1
-  - scipy>=1.13
+  - scipy>=1.13.1
   - scs>=3.2.8
   - tqdm>=4.66
   - pip
