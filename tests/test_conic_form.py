@@ -19,7 +19,7 @@ def random_affine(rng, leaves, depth):
         lambda: a + b,
         lambda: a - rng.normal(size=4),
         lambda: cp.multiply(rng.normal(size=(3, 1)), a) - b / rng.uniform(1, 2, (3, 4)),
-        lambda: sparse.random_array((3, 3), density=0.5, format="csr", rng=rng) @ a + b,
+        lambda: sparse.random_array((3, 3), density=0.5, format="csr", random_state=rng) @ a + b,
         lambda: a @ rng.normal(size=(4, 4)),
         lambda: cp.reshape(a.T, (3, 4), order=str(rng.choice(["C", "F"]))),
         lambda: cp.vstack([a[0], cp.sum(b, axis=0), rng.normal(size=4)]),
