@@ -8,7 +8,10 @@ import pandas as pd
 from dnopt.errors import InputError, require
 
 _BLANK = r"(?i)|[-–—?.]+|n\.? ?/?[ae]\.?|nan|null|none|nil|missing|#n/?[av]!?|k\.? ?a\.?"
-_UNIT = r"(?<=[\d.,])\s*([kMG]?(?:Wh?|VA|[vV][aA][rR]|V|A)|[€$£%Ω]|EUR|USD|GBP|CHF)$"
+_MONEY = "[€$£]|EUR|USD|GBP|CHF|ct"
+_MEASURE = r"[kKMG]?(?:[wW]h?|WH|VAh?|[vV][aA][rR]h?|V|A)|k?m|m?Ω|[oO]hms?|[µμu]?S|[nµμu]F|p\.?u\.?|°C|%"
+UNIT = rf"(?:{_MEASURE}|{_MONEY})(?:/(?:[kM]Wh|km|m[²2]|s))?"
+_UNIT = rf"(?<=[\d.,])\s*({UNIT})$"
 
 
 def is_blank(cells: pd.Series) -> pd.Series:

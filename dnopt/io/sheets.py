@@ -6,6 +6,7 @@ import datetime
 import io
 import os
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -148,7 +149,7 @@ def _separator(text: str) -> str:
 def _table(rows: Iterable[list[str]]) -> pd.DataFrame:
     kept, widest = {}, 0
     for number, row in enumerate(rows, 1):
-        if any(cells := [cell.strip(" \t\r\n\xa0\u200b\ufeff") for cell in row]):
+        if any(cells := [composed(cell.strip(" \t\r\n\xa0\u200b\ufeff")) for cell in row]):
             kept[number], widest = cells, max(widest, len(cells))
             require(len(kept) * widest <= MOST_CELLS, f"the table has more than {MOST_CELLS:,} cells.")
     table = pd.DataFrame(list(kept.values()), index=list(kept), dtype=object)
@@ -156,9 +157,14 @@ def _table(rows: Iterable[list[str]]) -> pd.DataFrame:
     return table.loc[:, (table != "").any()]
 
 
+def composed(text: str) -> str:
+    """In Unicode's composed form: macOS may save an accent apart from its letter."""
+    return unicodedata.normalize("NFC", text)
+
+
 def plain(name: object) -> str:
     """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
+    return re.sub(r"[\W_]+", "", composed(str(name)).casefold())
 
 
 def name_and_unit(header: str) -> tuple[str, str]:
