@@ -208,9 +208,9 @@ def test_further_headers_and_clocks(read, header, row):
     assert_is(read("\n".join([header, *rows]), "load"), pd.Series(np.arange(60.0), TIMES))
 
 
-def test_midnight_at_the_end_of_a_date_is_that_of_the_next(read):
+def test_midnight_at_the_end_of_a_date_is_that_of_the_next_and_ends_a_step(read):
     rows = [f"{time - pd.Timedelta('1h'):%d.%m.%Y};{time:%H:%M};{value}" for time, value in CLEAN[1:].items()]
-    assert_is(read("\n".join(["Datum;Zeit;Last", *rows])), CLEAN[1:])
+    assert_is(read("\n".join(["Datum;Zeit;Last", *rows])), CLEAN[1:].shift(-1, freq="h"))
 
 
 @pytest.mark.parametrize(

@@ -26,11 +26,11 @@ def looks_numeric(cells: pd.Series) -> pd.Series:
 def read_numbers(table: pd.DataFrame, column: object, where: str, decimal: str | None = None) -> pd.Series:
     """One column, NaN where blank. The others may settle its decimal mark; `where` opens a message."""
     require(decimal in (None, ".", ","), f'decimal must be "." or ",", not {decimal!r}.')
+    if decimal != "," and (plain := _plainly_written(table[column])) is not None:
+        plain.attrs = {"unit": ""}
+        return plain
     cells = table[column][~is_blank(table[column])]
     units = cells.str.extract(_UNIT)[0].dropna()
-    if units.nunique() > 1:
-        other = units.index[units != units.iloc[0]][0]
-        raise InputError(f"{where}, row {other}: the unit changes from {units.iloc[0]} to {units[other]}.")
     text = _tidy(cells.str.replace(_UNIT, "", regex=True) if len(units) else cells)
     mark = decimal or _mark(text, table, where)
     fits = _fits(text, mark)
@@ -42,9 +42,39 @@ def read_numbers(table: pd.DataFrame, column: object, where: str, decimal: str |
     values = text.str.replace(",."[mark == ","], "").str.replace(mark, ".").astype(float)
     if not np.isfinite(values).all():
         raise InputError(f"{where}, row {np.isfinite(values).idxmin()}: the number is too large.")
+    if units.nunique() > 1:
+        values = values * _to_commonest(units.reindex(cells.index), values, where)
     values = values.reindex(table.index)
-    values.attrs["unit"] = units.iloc[0] if len(units) else ""
+    values.attrs = {"unit": units.mode().iloc[0] if len(units) else ""}
     return values
+
+
+def _plainly_written(cells: pd.Series) -> pd.Series | None:
+    """The quick way for a column of digits and points, if not all of its points could group thousands."""
+    text = "\n".join(cells)
+    if re.search(r"[^-\d.\n]", text, re.ASCII) or ("." in text and not re.search(r"\.(?!\d{3}\b)\d", text)):
+        return None
+    try:
+        values = pd.Series([float(cell or "nan") for cell in cells], cells.index, dtype=float)
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() else values
+
+
+def _to_commonest(units: pd.Series, values: pd.Series, where: str) -> pd.Series:
+    """The factors for a display that goes from 950 W to 1.2 kW."""
+    commonest = units.mode().iloc[0]
+    parts = units.fillna(commonest).str.extract(r"^([kKMG]?)(.+)")
+    other = (parts[1].str.lower() != parts[1][units == commonest].iloc[0].lower()) | (
+        units.isna() & (values != 0)
+    )
+    if other.any():
+        row = other.idxmax()
+        raise InputError(
+            f"{where}, row {row}: the unit changes from {commonest} to {units.fillna('none')[row]}."
+        )
+    sizes = parts[0].map({"": 1, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9})
+    return sizes / sizes[units == commonest].iloc[0]
 
 
 def _tidy(cells: pd.Series) -> pd.Series:

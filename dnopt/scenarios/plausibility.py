@@ -74,7 +74,7 @@ def wild_in_words(series: pd.Series, wild: pd.Series) -> str:
 
 
 def centre_of_day_h(series: pd.Series) -> float | None:
-    """The hour on its own clock around which a series is massed; None if it is flat, or too coarse to tell."""
+    """The hour on its own clock around which a series is massed; None if it is flat, or too coarse."""
     clock = pd.DatetimeIndex(series.index).tz_localize(None)
     if len(clock) < 2 or clock[-1] - clock[0] < 20 * _HOUR:
         return None

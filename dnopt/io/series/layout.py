@@ -1,132 +1,156 @@
-"""Where the header, the readings and their times stand in a user's table."""
+"""Where the headings, the readings and their times stand in a user's table."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
 from dnopt.errors import listing, require
 from dnopt.io.numbers import looks_numeric
-from dnopt.io.series.stamps import counted_times, is_clock, is_date, read_times
-from dnopt.io.sheets import plain
+from dnopt.io.series.account import Account
+from dnopt.io.series.headings import SAMPLE_ROWS, headings_of, told_apart
+from dnopt.io.series.stamps import counted_times, is_clock, is_date
+from dnopt.io.sheets import composed, name_and_unit, plain
 
-_SAMPLE_ROWS = 300
-_HOUR_WORDS = "hour(ofday|ending)?|stunde|heure|hora|time|(uhr)?zeit"
+_CALENDAR = (
+    "year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar",
+    "month|mo|mm|monat|mois|mes|mês|mese|maand",
+    "day|dy|dd|dayofmonth|tag|jour|día|dia|giorno|dag",
+)
 
 
-class _Layout(NamedTuple):
+class Layout(NamedTuple):
+    """`body` has the rows of readings, `time` is its column of dates, and `around` has the other rows."""
+
     body: pd.DataFrame
-    headers: dict[Any, str]
-    time: Any
-    notes: list[str]
+    headings: dict[int, str]
+    time: int
+    around: pd.DataFrame
 
 
-def only_table(sheets: dict[str, pd.DataFrame], sheet: str | None, where: str) -> _Layout:
+def only_table(sheets: dict[str, pd.DataFrame], sheet: str | None, account: Account) -> Layout:
+    where = account.where
     if sheet is not None:
-        require(sheet in sheets, f"{where} has no sheet {sheet!r}, only the {listing('sheet', sheets)}.")
-        sheets = {sheet: sheets[sheet]}
-    found = {name: layout for name, cells in sheets.items() if (layout := _layout(cells, where))}
+        named = {name: cells for name, cells in sheets.items() if composed(name) == composed(str(sheet))}
+        require(named, f"{where} has no sheet {sheet!r}, only the {listing('sheet', sheets)}.")
+        sheets = named
+    found = {name: layout for name, cells in sheets.items() if (layout := _layout(cells, account))}
     require(found, f"{where} has no column of dates and times, such as 2024-01-31 13:30.")
     require(len(found) == 1, f"{where} has series on the {listing('sheet', found)}. Name one with sheet=.")
-    return next(iter(found.values()))
+    ((name, layout),) = found.items()
+    separator, rows = layout.body.attrs["separator"], layout.body.index
+    kind = f"fields parted by {separator!r}" if separator else f"sheet {name!r}"
+    account.facts["Table"] = f"{kind}, readings in rows {rows[0]} to {rows[-1]}"
+    return layout
 
 
-def _layout(cells: pd.DataFrame, where: str) -> _Layout | None:
-    """The rows of readings are the dated ones; titles stand above the header, and totals below."""
-    sample = cells.head(_SAMPLE_ROWS)
-    dated = {name: is_date(sample[name]).sum() for name in cells}
-    time = next((name for name, count in dated.items() if count >= max(0.8 * max(dated.values()), 2)), None)
-    if time is not None:
-        is_reading = is_date(cells[time])
-    elif cells.size:
-        time = cells.columns[0]
-        is_reading = looks_numeric(cells[time])
-    if time is None or is_reading.sum() < 2:
+def _layout(cells: pd.DataFrame, account: Account) -> Layout | None:
+    """The rows of readings are the dated ones; titles stand above the headings, and totals below."""
+    if cells.empty:
         return None
-    # A title may hold a date too, but no reading beside it.
-    others = sample.drop(columns=time)
-    has_number = pd.Series(False, sample.index)
-    for name in others:
-        has_number |= looks_numeric(others[name])
-    in_a_run = (is_reading & is_reading.shift(-1, fill_value=False)).head(_SAMPLE_ROWS)
-    start = (in_a_run & has_number if (in_a_run & has_number).any() else is_reading).idxmax()
-    # Readings whose time is unreadable are no titles.
-    is_like_one = (sample[time].str.match(r"\d") & has_number).reindex(cells.index, fill_value=False)
-    before = cells.index[~is_reading & ~is_like_one & (cells.index < start)]
-    is_above = cells.index <= max(before, default=0)
+    dated = _dated(cells)
+    if dated.max() < len(cells.head(SAMPLE_ROWS)) / 2:
+        cells = _with_dates_repeated(_with_calendar_joined(cells))
+        dated = _dated(cells)
+    has_dates = dated.max() >= 2
+    time = (dated >= max(0.8 * dated.max(), 2)).idxmax()
+    is_reading = is_date(cells[time]) if has_dates else looks_numeric(cells[time])
+    if is_reading.sum() < 2:
+        return None
+    is_above = cells.index <= _last_title(cells, time, is_reading)
     above, rest = cells[is_above], cells[~is_above]
-    headers = _headers(above, rest)
-    if not any(dated.values()) and counted_times(_counts(rest[time][is_reading]), headers[time]) is None:
+    headings, row = headings_of(above, rest, time)
+    if not has_dates and counted_times(rest[time][is_reading], headings[time]) is None:
         return None
 
-    first = rest.iloc[:, 0]
-    repeated_header = (rest[time] != "") & rest[time].isin(above[time])
-    is_footer = (rest.index > is_reading[::-1].idxmax()) & ~rest[time].str.match(r"\d")
-    skipped = ~is_reading[rest.index] & (first.str.startswith("#") | repeated_header | is_footer)
-    totals = [row for row, line in rest[is_footer].iterrows() if looks_numeric(line).any()]
-    notes = [f"left out the undated {listing('row', totals)} at the end"] if totals else []
-    body = rest[~skipped]
+    undated = rest[~is_reading[rest.index]]
+    is_footer = (undated.index > is_reading[::-1].idxmax()) & ~undated[time].str.match(r"\d")
+    is_comment = undated.iloc[:, 0].str.startswith("#") & ~undated[time].str.fullmatch("#+|#[A-Z/0]+[!?]?")
+    skipped = is_footer | is_comment | _repeats_the_top(undated, above, row, time, account.where)
+    footer = undated[is_footer]
+    if totals := [row for row, line in footer.iterrows() if looks_numeric(line).any()]:
+        account.note(f"left out the undated {listing('row', totals)} at the end")
+    body = rest.drop(undated.index[skipped])
     body.attrs = {"separator": cells.attrs.get("separator")}
-    if widths := cells.attrs.get("widths", ())[: max(before, default=0)]:
+    if widths := cells.attrs.get("widths", ())[: max(above.index, default=0)]:
         surplus = (body.loc[:, body.columns >= max(widths)] != "").any(axis=1)
         require(
             not surplus.any(),
-            f"{where}, row {surplus.idxmax()} has more fields than the header. Is a heading missing, or does "
-            "a value hold the separator?",
+            f"{account.where}, row {surplus.idxmax()} has more fields than the header. Is a heading missing, "
+            "or does a value hold the separator?",
         )
-    return _Layout(body, headers, time, notes)
+    filled = (body != "").any() | (headings != "")
+    names = told_apart(headings.to_dict(), above)
+    return Layout(
+        body.loc[:, filled], {key: names[key] for key in body.columns[filled]}, time, cells.drop(body.index)
+    )
 
 
-def _counts(cells: pd.Series) -> pd.Series:
-    return pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
+def _dated(cells: pd.DataFrame) -> pd.Series:
+    """How many of each column's first cells are dates."""
+    sample = cells.head(SAMPLE_ROWS)
+    found = is_date(pd.Series(sample.to_numpy().ravel(), dtype=object))
+    return pd.Series(found.to_numpy().reshape(sample.shape).sum(axis=0), cells.columns)
 
 
-def _headers(above: pd.DataFrame, body: pd.DataFrame) -> dict[Any, str]:
-    """From the last row that names most columns; a row of units under it joins it."""
-    names = pd.Series("", body.columns)
-    if len(above):
-        named = (above.loc[:, (body.head(_SAMPLE_ROWS) != "").any()] != "").sum(axis=1)
-        in_words = above.apply(lambda cells: (cells != "") & ~looks_numeric(cells)).mean(axis=1)
-        row = (named + in_words / 2)[::-1].idxmax()
-        names, below = above.loc[row], above.loc[row:].iloc[1:2]
-        over = above.loc[:row].iloc[-2:-1]
-        if len(over) and named[over.index[0]] == named[row] and names.map(_is_unit).any():
-            names, below = over.iloc[0], above.loc[[row]]
-        if len(below):
-            units = below.iloc[0].str.strip("[]()")
-            names = names.where(~below.iloc[0].map(_is_unit), names + " [" + units + "]")
-    return {
-        name: " ".join(text.lstrip("#").split()) or f"column {at}"
-        for at, (name, text) in enumerate(names.items(), 1)
-    }
+def _last_title(cells: pd.DataFrame, time: int, is_reading: pd.Series) -> int:
+    # A title may hold a date too, but no reading beside it.
+    sample = cells.head(SAMPLE_ROWS)
+    others = sample.drop(columns=time)
+    numeric = looks_numeric(pd.Series(others.to_numpy().ravel(), dtype=object))
+    has_number = pd.Series(numeric.to_numpy(bool).reshape(others.shape).any(axis=1), sample.index)
+    in_a_run = (is_reading & is_reading.shift(-1, fill_value=False)).head(SAMPLE_ROWS)
+    start = (in_a_run & has_number if (in_a_run & has_number).any() else is_reading).idxmax()
+    # Readings whose time is unreadable are no titles.
+    is_like_one = (sample[time].str.match(r"\d") & has_number).reindex(cells.index, fill_value=False)
+    return max(cells.index[~is_reading & ~is_like_one & (cells.index < start)], default=0)
 
 
-def _is_unit(text: str) -> bool:
-    return bool(re.fullmatch(r"[\[(].*[\])]|[kMG]?(?:Wh?|VA|var)|p\.?u\.?|%|UTC.*|GMT.*|.{1,3}/.{1,3}", text))
+def _repeats_the_top(
+    undated: pd.DataFrame, above: pd.DataFrame, row: int | None, time: int, where: str
+) -> pd.Series:
+    """Exports that were joined end to end repeat their titles and headings, perhaps with other dates."""
+    if row is None or undated.empty:
+        return pd.Series(False, undated.index)
+    again = undated[(undated[time] == above.loc[row, time]) & (undated[time] != "")]
+    differs = (again != above.loc[row]).any(axis=1)
+    if differs.any():
+        require(
+            False, f"{where}, row {differs.idxmax()} has other headings than row {row}. Split the file there."
+        )
+
+    def openings(rows: pd.DataFrame) -> pd.Series:
+        return rows.apply(lambda cells: re.sub(r"\d+", "0", next(filter(None, cells), "")), axis=1)
+
+    return openings(undated).isin([one for one in openings(above) if re.search(r"[^\W\d]", one)])
 
 
-def times_of(
-    body: pd.DataFrame, headers: dict[Any, str], time: Any, where: str, dayfirst: bool | None
-) -> tuple[pd.DatetimeIndex, list[Any]]:
-    """The times, and the columns that hold times. Of a start and an end, the first is taken."""
-    sample = body.head(_SAMPLE_ROWS)
-    dates = [name for name in body if is_date(sample[name]).mean() > 0.5]
-    clocks = [name for name in body if is_clock(sample[name]).mean() > 0.5]
-    if not dates and (counted := counted_times(_counts(body[time]), headers[time])) is not None:
-        return counted, [time]
-    cells, days = body[time], body[time].str.replace(r"[ T]00:00(:00)?$", "", regex=True)
-    if not days.str.contains(":").any():
-        hours = [
-            name for name in body if name not in dates and re.fullmatch(_HOUR_WORDS, plain(headers[name]))
-        ]
-        if clocks := clocks or hours[:1]:
-            cells = days + " " + _clock(body[clocks[0]])
-    return read_times(cells, where, dayfirst), [*dates, *clocks]
+def _with_calendar_joined(cells: pd.DataFrame) -> pd.DataFrame:
+    """Columns of year, month and day become one of dates, where the years were."""
+    names = cells.head(SAMPLE_ROWS).map(lambda text: plain(name_and_unit(text)[0]))
+    found = [names.isin(spellings.split("|")) for spellings in _CALENDAR]
+    has_all = found[0].any(axis=1) & found[1].any(axis=1) & found[2].any(axis=1)
+    if not has_all.any():
+        return cells
+    row = has_all.idxmax()
+    year, month, day = (one.loc[row].idxmax() for one in found)
+    parts = cells.loc[cells.index > row, [year, month, day]].replace(r"[.,]0+$", "", regex=True)
+    parts = parts[parts[year].str.fullmatch(r"\d{4}")]
+    cells = cells.copy()
+    cells.loc[parts.index, year] = parts[year] + "-" + parts[month] + "-" + parts[day]
+    cells.loc[cells[year] == cells.loc[row, year], [month, day]] = ""
+    cells.loc[parts.index, [month, day]] = ""
+    return cells
 
 
-def _clock(cells: pd.Series) -> pd.Series:
-    """Hours that are counted from 1 to 24 begin an hour earlier."""
-    if not cells.str.fullmatch(r"\d\d?").all():
-        return cells.str.replace(r"^(\d+:\d\d) ?[-–] ?\d+:\d\d$", r"\1", regex=True)
-    hours = cells.astype(int)
-    return (hours - (hours.min() == 1 and hours.max() == 24)).astype(str) + ":00"
+def _with_dates_repeated(cells: pd.DataFrame) -> pd.DataFrame:
+    """A date that stands only beside its day's first time of day holds for the rest."""
+    date, sample = _dated(cells).idxmax(), cells.head(SAMPLE_ROWS)
+    clock = next((key for key in cells if key != date and is_clock(sample[key]).mean() > 0.5), None)
+    if clock is None:
+        return cells
+    cells = cells.copy()
+    is_left_out = (cells[date] == "") & is_clock(cells[clock])
+    last_given = pd.Series(cells.index, cells.index).mask(is_left_out).ffill().fillna(cells.index[0])
+    cells[date] = cells[date][last_given.astype(int)].to_numpy()
+    return cells

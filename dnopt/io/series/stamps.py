@@ -6,7 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from dnopt.errors import InputError, require
+from dnopt.errors import InputError
+from dnopt.io.series.zones import minutes_east
 
 # The beginnings of the months in English, German, French, Spanish, Italian, Dutch and Portuguese.
 _MONTHS = (
@@ -37,42 +38,56 @@ _STAMP = rf"{_DATE}(?:(?:t|,? +|_| - | at ){_CLOCK}(?:{_ZONE})?)?(?: (?:-|–|to
 _COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _:]?([0-2]\d):?([0-5]\d)?:?([0-5]\d)?)?(?=$|z|[-+])"
 # After a date with the year last, "-01:00" ends an interval, and is no offset.
 _INTERVAL = r"^(\d\d?[./].* \d\d?:\d\d)[-–]\d\d?:\d\d$"
-_HOURS_EAST = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1}
-_HOURS_EAST |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
 # Numbers that can be times from 1980 to 2080: their range, unit and origin.
 _COUNTS = ((29_000, 66_000, "D", "1899-12-30"), (3e8, 35e8, "s", "unix"), (3e11, 35e11, "ms", "unix"))
-_DAY = pd.Timedelta(days=1)
 _TIME_WORDS = r"(?i)time|dat[eu]|zeit|stamp|epoch|unix|fecha|^ts$"
 
 
 def is_date(cells: pd.Series) -> pd.Series:
+    distinct = pd.Series(cells.unique(), dtype=object)
+    # Most cells are plain numbers, which need no closer look.
+    distinct = distinct[distinct.str.len().between(6, 100) & ~distinct.str.fullmatch(r"-?\d{0,7}[.,]\d+")]
+    parts = _parts(distinct)
+    return cells.isin(distinct[parts.a.notna() & parts.b.notna()])
+
+
+def has_clock(cells: pd.Series) -> pd.Series:
+    """Whether a date comes with a time of day other than midnight."""
     parts = _parts(cells)
-    return parts.a.notna() & parts.b.notna()
+    return parts[["hour", "minute"]].astype(float).any(axis=1)
+
+
+def is_interval(cells: pd.Series) -> pd.Series:
+    return cells.str.contains(
+        r"\d:\d\d.* (?:-|–|to|bis) .*\d:\d\d|^(?:\d\d?[./].* )?\d\d?:\d\d[-–]\d\d?:\d\d$"
+    )
 
 
 def is_clock(cells: pd.Series) -> pd.Series:
     return cells.str.lower().str.fullmatch(r"\d{1,2}(?::\d\d.*| ?[ap]\.?m\.?)")
 
 
-def counted_times(numbers: pd.Series, header: str) -> pd.DatetimeIndex | None:
+def counted_times(cells: pd.Series, header: str) -> pd.Series | None:
     """Excel's days, or Unix time, under a header that says so."""
+    numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
     for lowest, highest, unit, origin in _COUNTS:
         if re.search(_TIME_WORDS, header) and numbers.between(lowest, highest).all():
-            times = pd.DatetimeIndex(pd.to_datetime(numbers, unit=unit, origin=origin, utc=origin == "unix"))
-            return times.round("min" if unit == "D" else "s")
+            times = pd.to_datetime(numbers, unit=unit, origin=origin, utc=origin == "unix")
+            return times.dt.round("min" if unit == "D" else "s").dt.as_unit("ns")
     return None
 
 
-def stated_zone(header: str) -> datetime.timezone | None:
-    """That of a heading such as "Time (UTC+1)"."""
-    found = re.search(
-        r"(?<![a-z/])(utc|gmt)(?![a-z/])([-+]\d\d?(:?\d\d)?)?", re.sub(r" ?([-+]) ?", r"\1", header.lower())
-    )
-    return datetime.timezone(datetime.timedelta(minutes=_minutes_east(found[0]))) if found else None
+def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> tuple[pd.Series, bool]:
+    """The times as written, and whether midnight is always written 24:00.
+
+    Cells that state their offsets come at the least of those.
+    """
+    distinct = cells.drop_duplicates()
+    times, ends_at_24 = _read_distinct(distinct, where, dayfirst)
+    return times.set_axis(distinct).reindex(cells).set_axis(cells.index).dt.as_unit("ns"), ends_at_24
 
 
-def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> pd.DatetimeIndex:
-    """As written; if the cells state their offsets, at the least of those."""
+def _read_distinct(cells: pd.Series, where: str, dayfirst: bool | None) -> tuple[pd.Series, bool]:
     parts = _parts(cells)
     _require_each(parts.a.notna() & parts.b.notna(), cells, where, "is not a date and time")
     in_numbers = ~parts.year_first & ~parts.named
@@ -100,15 +115,13 @@ def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> pd.Dateti
     valid = (seconds <= 86_400) & (minute < 60) & (second < 60) & (parts.half.isna() | (hour <= 12))
     _require_each(valid, cells, where, "is no time of day")
     times = dates + pd.to_timedelta(seconds.round(), unit="s")
-    # Some meters end each date with 00:00, for 24:00.
-    ending = times.mask((seconds == 0) & (dates == dates.shift()) & (times < times.shift()), times + _DAY)
-    times = ending if ending.is_monotonic_increasing else times
+    ends_at_24 = bool(seconds.max() == 86_400 and seconds.min() > 0)
     if parts.zone.isna().all():
-        return pd.DatetimeIndex(times)
+        return times, ends_at_24
     _require_each(parts.zone.notna(), cells, where, "has no time zone, though others have")
-    east = parts.zone.map({zone: _minutes_east(zone) for zone in parts.zone.unique()})
+    east = parts.zone.map({zone: minutes_east(zone) for zone in parts.zone.unique()})
     offset = datetime.timezone(datetime.timedelta(minutes=int(east.min())))
-    return pd.DatetimeIndex(times - pd.to_timedelta(east, unit="min"), tz="UTC").tz_convert(offset)
+    return (times - pd.to_timedelta(east - east.min(), unit="min")).dt.tz_localize(offset), ends_at_24
 
 
 def _parts(cells: pd.Series) -> pd.DataFrame:
@@ -144,15 +157,6 @@ def _dates(parts: pd.DataFrame, dayfirst: bool) -> pd.Series:
     usable = year.between(1900, 2200) & (month <= 12) & (day <= 31)
     digits = (10_000 * year + 100 * month + day).where(usable, 0).astype(str)
     return pd.to_datetime(digits, format="%Y%m%d", errors="coerce")
-
-
-def _minutes_east(zone: str) -> int:
-    found = re.search(r"([-+])(\d\d?):?(\d\d)?$", zone)
-    if not found:
-        return 60 * _HOURS_EAST[zone]
-    minutes = 60 * int(found[2]) + int(found[3] or 0)
-    require(minutes <= 14 * 60, f"{zone} is no offset of a time zone.")
-    return minutes if found[1] == "+" else -minutes
 
 
 def _require_each(fine: pd.Series, cells: pd.Series, where: str, problem: str) -> None:
