@@ -4,6 +4,7 @@ from functools import cached_property
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 import scipy.sparse as sparse
 
 from dnopt.grid.network import Network, sealed
@@ -48,6 +49,11 @@ class Mesh:
         ends = list(zip(node[self.from_row].tolist(), node[self.to_row].tolist(), strict=True))
         bridges = set(map(frozenset, nx.bridges(nx.MultiGraph(ends))))
         return np.array([frozenset(pair) not in bridges for pair in ends], dtype=bool)
+
+
+def switchable(lines: pd.DataFrame) -> np.ndarray:
+    """The lines that are switched unless others are named: those with a switch, or all if that is unknown."""
+    return ((lines.kind == "line") & lines.get("has_switch", True)).to_numpy()
 
 
 def switched(net: Network, closed: np.ndarray, doubled: np.ndarray | None = None) -> Network:

@@ -62,6 +62,10 @@ def checked_lines(lines: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
         )
         _refuse(table, unknown, "line", f"{column} must be one of {choices}")
     table["closed"] = table.closed.astype(bool)
+    if "has_switch" in table:
+        stated = table.has_switch.notna() & ~table.has_switch.isin([True, False])
+        _refuse(table, stated, "line", "has_switch must be True or False")
+        table["has_switch"] = table.has_switch.isin([True])
 
     kv = []
     for end in ("from_bus", "to_bus"):

@@ -13,6 +13,10 @@ from dnopt.errors import InputError, listing
 _WIDE = 100
 
 
+class LoopError(InputError):
+    """The closed lines form a loop."""
+
+
 class Topology:
     """A forest over the rows of the bus table.
 
@@ -100,4 +104,4 @@ def _require_tree(graph: nx.MultiGraph, root: int, buses: pd.DataFrame, lines: p
     else:
         through = listing("bus", buses.index[sorted(bus for bus, _, _ in loop)], most=40)
         where = f"{on_loop} form a loop through {through}"
-    raise InputError(f"the network is not radial: {where}. Open one of these lines.")
+    raise LoopError(f"the network is not radial: {where}. Open one of these lines.")

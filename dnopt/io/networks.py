@@ -19,17 +19,22 @@ _KINDS = "pandapower .json or .xlsx, MATPOWER .m or .mat, or tables as .xlsx or 
 
 
 def read_network(
-    path: str | os.PathLike[str], *, base_mva: float | None = None, decimal: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    base_mva: float | None = None,
+    decimal: str | None = None,
+    open_loops: bool = False,
 ) -> Network:
     """Read pandapower's JSON or Excel, MATPOWER's .m, .mat or tables, or a bus and a line table.
 
     Tables are the sheets of a workbook, or CSV files: name their folder or one of them. `base_mva` is for
     MATPOWER tables that do not state it, and `decimal` for tables that leave their decimal mark in doubt.
+    `open_loops` opens closed loops for the least loss, and says where.
     No file is ever executed or unpickled. What is not modelled is refused by name.
     """
     require(isinstance(path, str | os.PathLike), f"expected the path of a file, not {type(path).__name__}.")
     try:
-        return _read(Path(path), base_mva, decimal)
+        return _read(Path(path), base_mva, decimal, open_loops)
     except InputError as error:
         raise InputError(str(error) if str(path) in str(error) else f"{path}: {error}") from error
 
@@ -47,29 +52,29 @@ def _is_spread(path: Path) -> bool:
     return path.is_dir() or (path.exists() and bool(one_of_several))
 
 
-def _read(path: Path, base_mva: float | None, decimal: str | None) -> Network:
+def _read(path: Path, base_mva: float | None, decimal: str | None, open_loops: bool) -> Network:
     suffix = path.suffix.lower()
     if _is_spread(path):
         tables = {name: next(iter(read_sheets(file).values())) for name, file in _tables_beside(path).items()}
         last = files_of(path)[-1]
         about = decoded(read_bytes(last)) if last.name == "case.toml" else None
-        return _of_tables(tables, about, last.parent.resolve().name, base_mva, decimal)
+        return _of_tables(tables, about, last.parent.resolve().name, base_mva, decimal, open_loops)
     content = read_bytes(path)
     require(
         suffix not in (".p", ".pkl", ".pickle"),
         "a pickle can run code, so it is never opened. Save the network with pandapower.to_json.",
     )
     if suffix == ".m":
-        return case.network_of(script.fields_of(decoded(content)), path.stem)
+        return case.network_of(script.fields_of(decoded(content)), path.stem, open_loops)
     if suffix == ".mat":
-        return case.network_of(from_mat(content), path.stem)
+        return case.network_of(from_mat(content), path.stem, open_loops)
     if suffix == ".json":
-        return _named(from_pandapower(files.from_json(decoded(content))), path)
+        return _named(from_pandapower(files.from_json(decoded(content)), open_loops=open_loops), path)
     require(suffix in (".xlsx", ".xlsm", ".xls"), f"this kind of file is not read. Give {_KINDS}.")
     if content.startswith(b"PK") and {"parameters", "bus"} <= set(sheets := dict(workbook(content, path))):
-        return _named(from_pandapower(files.from_workbook(sheets)), path)
+        return _named(from_pandapower(files.from_workbook(sheets), open_loops=open_loops), path)
     tables = {plain(name): cells for name, cells in read_sheets(path).items()}
-    return _of_tables(tables, None, path.stem, base_mva, decimal)
+    return _of_tables(tables, None, path.stem, base_mva, decimal, open_loops)
 
 
 def _named(net: Network, path: Path) -> Network:
@@ -97,12 +102,17 @@ def _tables_beside(path: Path) -> dict[str, Path]:
 
 
 def _of_tables(
-    tables: dict[str, pd.DataFrame], about: str | None, name: str, base_mva: float | None, decimal: str | None
+    tables: dict[str, pd.DataFrame],
+    about: str | None,
+    name: str,
+    base_mva: float | None,
+    decimal: str | None,
+    open_loops: bool,
 ) -> Network:
     if "branch" in tables:
-        return case.network_of(from_tables(tables, base_mva, decimal), name)
+        return case.network_of(from_tables(tables, base_mva, decimal), name, open_loops)
     require(
         "buses" in tables and "lines" in tables,
         f"it needs the tables buses and lines, or bus, gen and branch, but has {', '.join(tables)}.",
     )
-    return own_tables.network_of(tables["buses"], tables["lines"], about, name, decimal)
+    return own_tables.network_of(tables["buses"], tables["lines"], about, name, decimal, open_loops)

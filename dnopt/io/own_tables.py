@@ -12,7 +12,7 @@ import pandas as pd
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.io.numbers import is_blank, read_numbers
-from dnopt.io.parallel import merged
+from dnopt.io.radial import radial_network
 from dnopt.io.sheets import name_and_unit, plain
 
 _FORMAT = 1
@@ -42,7 +42,12 @@ _TRUTH |= dict.fromkeys(["false", "0", "no", "n", "falsch", "nein", "faux", "non
 
 
 def network_of(
-    buses: pd.DataFrame, lines: pd.DataFrame, about: str | None, name: str, decimal: str | None
+    buses: pd.DataFrame,
+    lines: pd.DataFrame,
+    about: str | None,
+    name: str,
+    decimal: str | None,
+    open_loops: bool,
 ) -> Network:
     """`buses` and `lines` are sheets of text, and `about` is the text of `case.toml`, if there is one."""
     buses, lines = _typed(buses, "bus", decimal), _typed(lines, "line", decimal)
@@ -67,7 +72,7 @@ def network_of(
     )
     unloaded = buses.index.isin(sources)
     buses.loc[unloaded, ["p_mw", "q_mvar"]] = buses.loc[unloaded, ["p_mw", "q_mvar"]].fillna(0)
-    return Network(buses, merged(lines, buses), sources, name)
+    return radial_network(buses, lines, sources, name, open_loops)
 
 
 def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:

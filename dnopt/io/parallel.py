@@ -4,15 +4,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from dnopt.errors import listing, require
+from dnopt.errors import listing
 from dnopt.grid.tables import checked_buses, checked_lines
+from dnopt.grid.topology import LoopError
 from dnopt.grid.tree import pi_circuit
 
 
-def merged(lines: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
+def merged(lines: pd.DataFrame, buses: pd.DataFrame, *, leave_unequal: bool = False) -> pd.DataFrame:
     """The first of each group stands for all, and `merged` names the others.
 
-    Buses that unrated switches join count as one, so a ring of such switches is no loop either.
+    Buses that unrated switches join count as one, so a ring of such switches is no loop either. A group
+    that has no equivalent is refused, or with `leave_unequal` stays a loop.
     """
     given, lines = lines, checked_lines(lines, checked_buses(buses))
     ideal = (lines.r_ohm == 0) & (lines.x_ohm == 0) & (lines.kind == "line")
@@ -28,16 +30,25 @@ def merged(lines: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
     for line, start, end in lines.loc[lines.closed & ~is_link, ["from_bus", "to_bus"]].itertuples():
         groups.setdefault(frozenset([busbar[start], busbar[end]]), []).append(line)
     side_by_side = [group for ends, group in groups.items() if len(group) > 1 and len(ends) == 2]
-    if not side_by_side:
-        return lines if spare else given
-    others = {first: ", ".join(map(str, rest)) for first, *rest in side_by_side}
+    others = {}
     for group in side_by_side:
         members = lines.loc[group]
         backwards = np.array([busbar[bus] != busbar[members.from_bus.iloc[0]] for bus in members.from_bus])
-        for column, value in _equivalent(_turned(members, backwards, buses.vn_kv.astype(float))).items():
+        members = _turned(members, backwards, buses.vn_kv.astype(float))
+        if problem := _why_unequal(members):
+            if leave_unequal:
+                continue
+            raise LoopError(f"{listing('line', group)} run side by side{problem}")
+        for column, value in _equivalent(members).items():
             lines.loc[group[0], column] = value
-    lines["merged"] = pd.Series([others.get(line) for line in lines.index], lines.index, dtype=object)
-    return lines.drop([line for group in side_by_side for line in group[1:]])
+        if "has_switch" in lines:
+            lines.loc[group[0], ["has_switch", "open_end"]] = [members.has_switch.all(), "both"]
+        others[group[0]] = group[1:]
+    if not others:
+        return lines if spare else given
+    names = [", ".join(map(str, others[line])) if line in others else None for line in lines.index]
+    lines["merged"] = pd.Series(names, lines.index, dtype=object)
+    return lines.drop([line for rest in others.values() for line in rest])
 
 
 def _turned(lines: pd.DataFrame, which: np.ndarray, kv: pd.Series) -> pd.DataFrame:
@@ -49,16 +60,18 @@ def _turned(lines: pd.DataFrame, which: np.ndarray, kv: pd.Series) -> pd.DataFra
     return lines.assign(**scaled, ratio=lines.ratio**sign, shift_degree=sign * lines.shift_degree)
 
 
-def _equivalent(group: pd.DataFrame) -> dict[str, float]:
-    first, names = group.iloc[0], listing("line", group.index)
+def _why_unequal(group: pd.DataFrame) -> str:
     turned = np.exp(1j * np.deg2rad(group.shift_degree)) * group.ratio
-    require(
-        (group.kind == first.kind).all() and np.allclose(turned, turned.iloc[0], rtol=1e-12, atol=0),
-        f"{names} run side by side with different ratios or shifts. The current that circles between them is "
-        "not modelled: give them the same tap, or open one.",
-    )
-    z_ohm, half_s = pi_circuit(group)
-    require(z_ohm.all(), f"{names} run side by side, and one has no impedance. Open one of them.")
+    if group.kind.nunique() > 1 or not np.allclose(turned, turned.iloc[0], rtol=1e-12, atol=0):
+        return (
+            " with different ratios or shifts. The current that circles between them is not modelled: "
+            "give them the same tap, or open one."
+        )
+    return "" if pi_circuit(group)[0].all() else ", and one has no impedance. Open one of them."
+
+
+def _equivalent(group: pd.DataFrame) -> dict[str, float]:
+    first, (z_ohm, half_s) = group.iloc[0], pi_circuit(group)
     z, y = 1 / (1 / z_ohm).sum(), 2 * half_s.sum()
     # The current divides by admittance, so the group is full when its first member is.
     max_i_a = (group.max_i_a * np.abs(z_ohm / z)).min()

@@ -10,14 +10,14 @@ from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network
 from dnopt.io.matpower.columns import BUS_TYPES, TABLES
 from dnopt.io.pandapower.elements import refuse
-from dnopt.io.parallel import merged
+from dnopt.io.radial import radial_network
 
 _UNREAD = ("QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C", "BUS_AREA", "ZONE", "VM", "VA")
 # Fields that put power into the network, and the column of their status.
 _NOT_MODELLED = {"dcline": 2, "busdc": None, "convdc": None, "bus3p": None, "line3p": None, "load3p": None}
 
 
-def network_of(case: Mapping[str, Any], name: str) -> Network:
+def network_of(case: Mapping[str, Any], name: str, open_loops: bool) -> Network:
     """Buses keep their numbers, and a line's id is its row, counted from 1."""
     base_mva = _matrix(case, "baseMVA")
     require(base_mva.size == 1 and 0 < base_mva.item() < np.inf, "baseMVA must be one positive number.")
@@ -63,7 +63,7 @@ def network_of(case: Mapping[str, Any], name: str) -> Network:
         }
     )
     sources = dict(zip(slack.GEN_BUS.astype(int).tolist(), slack.VG.tolist(), strict=True))
-    return Network(buses, merged(lines, buses), sources, name)
+    return radial_network(buses, lines, sources, name, open_loops)
 
 
 def _matrix(case: Mapping[str, Any], field: str) -> np.ndarray:

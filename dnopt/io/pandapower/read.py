@@ -15,14 +15,15 @@ from dnopt.grid.network import Network
 from dnopt.grid.tree import pi_circuit
 from dnopt.io.pandapower.branches import read_branches
 from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled, words
-from dnopt.io.parallel import merged
+from dnopt.io.radial import radial_network
 
 
-def from_pandapower(pp_net: Any) -> Network:
+def from_pandapower(pp_net: Any, *, open_loops: bool = False) -> Network:
     """The network that `pandapower.runpp` would solve; what is not modelled is refused by name.
 
     Buses and lines keep their index as id; the other branches become "trafo 3" and "switch 7". Branches
-    that run side by side are merged into the first.
+    that run side by side are merged into the first. Any other loop is refused, unless `open_loops` opens it
+    for the least loss.
     """
     require_modelled(pp_net)
     buses = _buses(pp_net)
@@ -57,7 +58,7 @@ def from_pandapower(pp_net: Any) -> Network:
         ),
     )
     lines = lines.drop(columns=["at_from", "at_to"]).set_axis(pd.Index(lines.index.tolist()))
-    return Network(buses, merged(lines, buses), sources, str(pp_net.get("name") or ""))
+    return radial_network(buses, lines, sources, str(pp_net.get("name") or ""), open_loops)
 
 
 def _buses(pp_net: Any) -> pd.DataFrame:

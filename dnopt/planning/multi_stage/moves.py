@@ -9,11 +9,11 @@ import scipy.sparse as sparse
 
 from dnopt.grid.mesh import Mesh, switched
 from dnopt.grid.power_flow import PowerFlow
+from dnopt.grid.switch_search import SwitchSearch, excess_mva
 from dnopt.grid.tree import Tree
 from dnopt.planning.multi_stage.decisions import Design
 from dnopt.planning.multi_stage.operation import Block, Operated, Priced
 from dnopt.planning.multi_stage.stages import years_of
-from dnopt.planning.switching.search import SwitchSearch, excess_mva
 from dnopt.solving.solve import solve, solve_for_bounds
 
 # Guesses: a unit's mean square output, and the curvature in an asset's total as a share of a unit's cost.

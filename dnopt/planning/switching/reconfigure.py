@@ -13,9 +13,9 @@ from dnopt.errors import require, require_number
 from dnopt.grid.mesh import Mesh
 from dnopt.grid.network import Network, checked
 from dnopt.grid.power_flow import PowerFlow
+from dnopt.grid.switch_search import State, SwitchSearch, excess_mva
 from dnopt.grid.tree import per_unit
 from dnopt.planning.switching.proof import SwitchedSocp
-from dnopt.planning.switching.search import State, SwitchSearch, excess_mva
 from dnopt.results.check import Check, ac_check, made_worse
 from dnopt.results.switch_plan import switching_in_words
 from dnopt.results.verdict import Status, judged, warn_of

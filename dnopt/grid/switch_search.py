@@ -115,6 +115,13 @@ class SwitchSearch:
                 best = found
         return best
 
+    def descent(self, start: np.ndarray) -> State:
+        """The nearest local optimum, which takes only a few power flows."""
+        best = self.state(start)
+        while (found := self._best_of(best, lambda loops: iter([loops.descended(np.inf).ties]))) is not best:
+            best = found
+        return best
+
     def _best_of(self, start: State, propose: Callable[[Loops], Iterator[np.ndarray]]) -> State:
         best, loops = start, Loops.around(self._mesh, start, self._free, self._weights)
         if not np.isfinite(loops.changes()).any():
