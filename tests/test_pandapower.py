@@ -85,7 +85,6 @@ def test_random_feeders_agree_and_come_back(seed, n_buses, n_sources):
         {"tap_side": "lv", "tap_pos": 2, "tap_step_degree": 90.0, "tap_changer_type": "Symmetrical"},
         {"tap_side": "lv", "tap_pos": 2, "tap_changer_type": "Ideal"},
         {"tap_pos": 2, "tap_changer_type": "Ideal", "tap_step_percent": 0.0, "tap_step_degree": 2.0},
-        {"tap_pos": 2, "tap_changer_type": None},
         {"tap_pos": np.nan},
         {
             "tap2_pos": 3,
@@ -175,9 +174,7 @@ def test_a_loop_names_pandapowers_elements(small):
         ("ward", lambda n: pp.create_ward(n, 11, 0.1, 0, 0, 0)),
         ("xward", lambda n: pp.create_xward(n, 11, 0.1, 0, 0, 0, 1, 1, 1)),
         ("motor", lambda n: pp.create_motor(n, 11, 0.1, 0.9)),
-        ("asymmetric_load", lambda n: pp.create_asymmetric_load(n, 11, 0.1)),
         ("svc", lambda n: pp.create_svc(n, 11, 1, -10, 1, 145)),
-        ("controller", lambda n: ConstControl(n, "load", "p_mw", [0])),
     ],
 )
 def test_what_is_not_modelled_is_refused_while_in_service(small, element, add):

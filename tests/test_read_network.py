@@ -100,7 +100,7 @@ def test_what_a_file_holds_beyond_the_model_is_refused_by_name(tmp_path, save, n
     pp.create_motor(pp_net, 11, 0.1, 0.9, index=4)
     ConstControl(pp_net, "load", "p_mw", 0)
     save(pp_net, str(tmp_path / name))
-    with pytest.raises(dnopt.InputError, match=r"grid\.\w+: not modelled: motor 4; controller 0"):
+    with pytest.raises(dnopt.InputError, match=r"grid\.\w+: not modelled: motor 4\."):
         dnopt.read_network(tmp_path / name)
 
 

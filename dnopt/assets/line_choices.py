@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from dnopt.errors import InputError, listing, require, require_ids, require_number
 from dnopt.formulations._control import Choice, Circuits
 from dnopt.formulations._radiality import radial
-from dnopt.grid.mesh import Mesh
+from dnopt.grid.mesh import Mesh, switchable
 from dnopt.grid.network import Network, checked
 
 
@@ -28,15 +28,17 @@ class LineChoices:
     """`switchable` lines may be opened or closed. `build` maps lines to what building them costs.
 
     A line in `build` that is open does not exist yet. One that is closed can get a second, equal circuit.
+    "all" switches the lines that have a switch, or every line if the network does not say which have one.
     """
 
-    switchable: Sequence[Hashable] = ()
+    switchable: Sequence[Hashable] | Literal["all"] = ()
     build: Mapping[Hashable, float] = field(default_factory=dict)
     life_years: float = 25.0
     maintenance_share: float = 0.02
 
     def __post_init__(self) -> None:
-        require_ids("switchable", self.switchable, "lines")
+        if not _is_all(self.switchable):
+            require_ids("switchable", self.switchable, "lines")
         require(hasattr(self.build, "items"), "build must map lines to their costs.")
         for line, cost in self.build.items():
             require_number(f"the cost of line {line}", cost)
@@ -79,8 +81,17 @@ class LineChoices:
 
     def _free(self, mesh: Mesh) -> np.ndarray:
         free = ~np.isnan(self._costs(mesh.net)) & ~mesh.net.lines.closed.to_numpy()
-        free[line_rows(mesh.net, "switchable", self.switchable)] = True
-        return free & mesh.on_a_loop
+        return (free | switchable_mask(mesh.net, self.switchable)) & mesh.on_a_loop
+
+
+def switchable_mask(net: Network, lines: Sequence[Hashable]) -> np.ndarray:
+    if _is_all(lines):
+        return switchable(net.lines)
+    return np.isin(np.arange(len(net.lines)), line_rows(net, "switchable", lines))
+
+
+def _is_all(lines: object) -> bool:
+    return isinstance(lines, str) and lines == "all"
 
 
 def line_rows(net: Network, name: str, lines: Sequence[Hashable]) -> list[int]:

@@ -25,7 +25,18 @@ _NUMBERS = {
 }
 _OTHERS = {
     "bus": ["bus", "name", "storage_candidate", "limits_assumed"],
-    "line": ["line", "from_bus", "to_bus", "name", "closed", "open_end", "kind", "line_type", "merged"],
+    "line": [
+        "line",
+        "from_bus",
+        "to_bus",
+        "name",
+        "closed",
+        "has_switch",
+        "open_end",
+        "kind",
+        "line_type",
+        "merged",
+    ],
 }
 _ALSO = {"from": "from_bus", "to": "to_bus"}
 _OTHER_UNITS = {
@@ -105,7 +116,7 @@ def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
             same = spellings.get(plain(column.rpartition("_")[0] + unit)) == (column, factor)
             require(same or not unit, f"{where}: its cells are in {unit}.")
             table[column] = factor * numbers
-        elif column in ("closed", "storage_candidate", "limits_assumed"):
+        elif column in ("closed", "has_switch", "storage_candidate", "limits_assumed"):
             table[column] = _truths(body[at], where, column == "closed")
         elif column in (noun, "from_bus", "to_bus"):
             require((body[at] != "").all(), f"{where}, row {(body[at] == '').idxmax()}, is empty.")

@@ -37,5 +37,5 @@ def radial_network(
     )
     if len(fixed := opened.index[~switchable(opened)]):
         message += f" No switchable line lies on the loop of {listing('line', fixed)}."
-    warnings.warn(message, ResultWarning, stacklevel=3)
+    warnings.warn(message, ResultWarning, stacklevel=4)
     return net

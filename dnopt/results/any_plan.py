@@ -9,17 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dnopt.errors import ResultWarning, require
+from dnopt.errors import ResultWarning, listing, recorded, require
 from dnopt.grid.network import Network
 from dnopt.grid.power_flow import power_flow
 from dnopt.io.pandapower import from_pandapower
+from dnopt.io.pandapower.branches import read_branches
 from dnopt.io.pandapower.elements import UNRATED_KA
+from dnopt.io.pandapower.switches import set_state, uprate_switches
 from dnopt.io.pandapower.write import add_lines
 from dnopt.results import stored
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
 from dnopt.results.stage_plan import StagePlan
-from dnopt.results.switch_plan import SwitchPlan
+from dnopt.results.switch_plan import Switched, SwitchPlan, with_open_lines
 
 AnyPlan = Plan | GainPlan | StagePlan | SwitchPlan
 _VALUES = ["r_ohm", "x_ohm", "g_us", "b_us", "max_i_a"]
@@ -31,32 +33,39 @@ def load_plan(path: str | os.PathLike[str]) -> AnyPlan:
     return kinds[stored.kind_of(stored.fields_of(path))].load(path)
 
 
-def as_planned(plan: AnyPlan, net: Network) -> Network:
+def as_planned(plan: AnyPlan | Switched, net: Network) -> Network:
     """With the plan's lines and buses; of several stages, the last."""
+    if not isinstance(plan, AnyPlan):
+        return with_open_lines(net, plan.open_lines)
     if isinstance(plan, StagePlan):
         return plan.apply(net, len(plan.costs))
     return net if isinstance(plan, GainPlan) else plan.apply(net)
 
 
-def apply_to_pandapower(plan: AnyPlan, pp_net: Any) -> Any:
+def apply_to_pandapower(plan: AnyPlan | Switched, pp_net: Any, *, open_loops: bool = False) -> Any:
     """A copy of the pandapower network that the plan was made for, with all that the plan builds or switches.
 
-    Of several stages it takes the last. New storage, generators and capacitors are idle.
+    Of several stages it takes the last. New storage, generators and capacitors are idle. The result of
+    `reconfigure` counts as a plan. Give `open_loops` if the network was read with it.
     """
     import pandapower as pp
 
-    require(isinstance(plan, AnyPlan), f"expected a plan, not a {type(plan).__name__}.")
-    before = from_pandapower(pp_net)
+    require(isinstance(plan, AnyPlan | Switched), f"expected a plan, not a {type(plan).__name__}.")
+    # A switch state says itself where each loop is open.
+    before = _read_again(pp_net, open_loops or isinstance(plan, Switched))
     after, pp_net = as_planned(plan, before), copy.deepcopy(pp_net)
-    for line, old in before.lines.iterrows():
-        _change(pp_net, line, old, after.lines.loc[line])
+    _switch(pp_net, after.lines.loc[before.lines.index])
+    changes = [_change(pp_net, line, old, after.lines.loc[line]) for line, old in before.lines.iterrows()]
+    if uprated := [switch for switches in changes for switch in switches]:
+        message = f"raised in_ka of {listing('switch', uprated)} to the planned rating, at no planned cost."
+        warnings.warn(message, ResultWarning, stacklevel=2)
     bus = {one: one for one in before.buses.index}
     bus |= {one: _add_bus(pp, pp_net, one, new) for one, new in after.buses.drop(list(bus)).iterrows()}
     if len(added := after.lines.drop(before.lines.index)):
         ends = {end: added[end].map(bus) for end in ("from_bus", "to_bus")}
-        add_lines(pp, pp_net, added.assign(**ends, live=True), name=list(map(str, added.index)))
+        add_lines(pp, pp_net, added.assign(**ends, live=True, has_switch=False), name=list(map(str, added.index)))
 
-    for at, power_kva, energy_kwh in plan.storage.itertuples(index=False):
+    for at, power_kva, energy_kwh in plan.storage.to_numpy(object) if isinstance(plan, AnyPlan) else ():
         require(at in bus, f"the plan has storage at bus {at}, which the network lacks.")
         mva = power_kva / 1e3
         pp.create_storage(
@@ -66,7 +75,7 @@ def apply_to_pandapower(plan: AnyPlan, pp_net: Any) -> Any:
         _add_units(pp, pp_net, plan)
 
     # Lines that were merged across a switch come apart if the plan opens that switch.
-    written = from_pandapower(pp_net)
+    written = _read_again(pp_net, False)
     rows = written.buses.index.get_indexer([bus[one] for one in after.buses.index])
     require(
         np.allclose(
@@ -77,20 +86,32 @@ def apply_to_pandapower(plan: AnyPlan, pp_net: Any) -> Any:
     return pp_net
 
 
-def _change(pp_net: Any, line: Hashable, old: pd.Series, new: pd.Series) -> None:
-    beside = old.get("merged")
-    members = [_element(one) for one in [str(line), *(beside.split(", ") if isinstance(beside, str) else [])]]
-    if old.closed != new.closed:
-        for table, index in members:
-            pp_net[table].loc[index, "closed" if table == "switch" else "in_service"] = bool(new.closed)
-            ours = (pp_net.switch.et == table[0]) & (pp_net.switch.element == index)
-            pp_net.switch.loc[ours, "closed"] = True
+def _read_again(pp_net: Any, open_loops: bool) -> Network:
+    """Without the warnings that the user has had on reading it."""
+    return recorded(lambda: from_pandapower(pp_net, open_loops=open_loops))[0]
+
+
+def _switch(pp_net: Any, lines: pd.DataFrame) -> None:
+    """Against the tables themselves, since reading them may already have opened loops."""
+    branches = read_branches(pp_net).loc[lines.index]
+    for line, new in lines[lines.closed != (branches.at_from & branches.at_to)].iterrows():
+        for table, index in _members(line, new):
+            set_state(pp_net, table, index, bool(new.closed), new.open_end)
+
+
+def _change(pp_net: Any, line: Hashable, old: pd.Series, new: pd.Series) -> list[int]:
+    """Gives a line its new values, and names the switches whose rating had to rise with it."""
     if (old[_VALUES] == new[_VALUES]).all():
-        return
-    (table, index), *others = members
+        return []
+    (table, index), *others = members = _members(line, old)
     if table == "trafo":  # a transformer can only be doubled
-        pp_net.trafo.loc[[index for _, index in members], "parallel"] *= 2
-    elif table == "line":
+        doubled = [index for _, index in members]
+        rating_a = read_branches(pp_net).max_i_a
+        pp_net.trafo.loc[doubled, "parallel"] *= 2
+        return [
+            one for at in doubled for one in uprate_switches(pp_net, table, at, 2 * rating_a[f"trafo {at}"])
+        ]
+    if table == "line":
         km = pp_net.line.length_km[index]
         values = {
             "r_ohm_per_km": new.r_ohm / km,
@@ -102,8 +123,15 @@ def _change(pp_net: Any, line: Hashable, old: pd.Series, new: pd.Series) -> None
         }
         for column in pp_net.line.columns.intersection(values):
             pp_net.line.loc[index, column] = values[column]
-        for table, index in others:
-            pp_net[table].loc[index, "closed" if table == "switch" else "in_service"] = False
+        for other, at in others:
+            pp_net[other].loc[at, "closed" if other == "switch" else "in_service"] = False
+        return uprate_switches(pp_net, table, index, new.max_i_a)
+    return []
+
+
+def _members(line: Hashable, values: pd.Series) -> list[tuple[str, int]]:
+    beside = values.get("merged")
+    return [_element(one) for one in [str(line), *(beside.split(", ") if isinstance(beside, str) else [])]]
 
 
 def _element(line: str) -> tuple[str, int]:

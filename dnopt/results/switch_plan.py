@@ -3,7 +3,7 @@
 import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
 from pydantic import ConfigDict
 
@@ -17,6 +17,7 @@ from dnopt.results.verdict import Judged, Status, headline
 _FORMAT = 2
 
 
+@runtime_checkable
 class Switched(Judged, Protocol):
     @property
     def open_lines(self) -> Sequence[Hashable]: ...
@@ -26,6 +27,15 @@ class Switched(Judged, Protocol):
     def loss_before_mw(self) -> float: ...
     @property
     def baseline_check(self) -> Check | None: ...
+
+
+def with_open_lines(net: Network, open_lines: Sequence[Hashable]) -> Network:
+    net, opened = checked(net), [plain_id(line) for line in open_lines]
+    ids = [plain_id(line) for line in net.lines.index]
+    if unknown := [line for line in opened if line not in ids]:
+        raise InputError(f"the plan opens {listing('line', unknown)}, which the network lacks.")
+    lines = net.lines.assign(closed=[line not in opened for line in ids])
+    return Network(net.buses, lines, net.sources, net.name)
 
 
 def switching_in_words(state: Switched) -> str:
@@ -62,12 +72,7 @@ class SwitchPlan:
 
     def apply(self, net: Network) -> Network:
         """A copy of the network with just these lines open."""
-        net = checked(net)
-        ids = [plain_id(line) for line in net.lines.index]
-        if unknown := [line for line in self.open_lines if line not in ids]:
-            raise InputError(f"the plan opens {listing('line', unknown)}, which the network lacks.")
-        lines = net.lines.assign(closed=[line not in self.open_lines for line in ids])
-        return Network(net.buses, lines, net.sources, net.name)
+        return with_open_lines(net, self.open_lines)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole plan as JSON."""

@@ -1,7 +1,7 @@
 """Studies by expected gains, in stages, and of the switch state."""
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -95,7 +95,7 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
     table = _on_one_clock(shapes)
     table = table if price is not None else table.assign(price_per_mwh=given.days.price_per_mwh)
     lines = LineChoices(
-        switchable=_switchable(net, given.lines), build={one.line: one.cost for one in given.lines.build}
+        switchable=given.lines.switchable, build={one.line: one.cost for one in given.lines.build}
     )
     solve, stages = given.solve, Stages(**dict(given.stages))
     snapshots = given.days.count * steps_per_day(given.days.step_h) * len(stages)
@@ -116,7 +116,7 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
 def plan_switches(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
     memory.require_room(memory.for_switches(net), 1)
-    best = reconfigure(net, switchable=_switchable(net, given.lines), **dict(given.solve))
+    best = reconfigure(net, switchable=given.lines.switchable, **dict(given.solve))
     s = (net.buses.p_mw + 1j * net.buses.q_mvar).to_numpy()[:, None]
     shown = Snapshots(best.net, s, lambda _: "the nominal load")
     plan = SwitchPlan(
@@ -153,12 +153,6 @@ def _on_one_clock(series: dict[str, pd.Series]) -> pd.DataFrame:
     table = pd.concat({name: one.resample(step).mean() for name, one in local.items()}, axis=1, join="inner")
     require(len(table), "the series have no time in common.")
     return table.interpolate(limit=1)  # the hour that the clock skips
-
-
-def _switchable(net: Network, lines: Any) -> list[Hashable]:
-    return (
-        net.lines.index[net.lines.kind == "line"].tolist() if lines.switchable == "all" else lines.switchable
-    )
 
 
 def _unshed(plan: StagePlan, net: Network, conditions: Conditions) -> Iterator[Snapshots]:

@@ -7,6 +7,7 @@ import pandas as pd
 
 from dnopt.errors import require
 from dnopt.io.pandapower.elements import UNRATED_KA, numbers, optional, refuse, words
+from dnopt.io.pandapower.switches import with_switches
 
 LINE_TYPES = {"ol": "overhead", "cs": "cable"}
 
@@ -17,6 +18,8 @@ def read_branches(pp_net: Any) -> pd.DataFrame:
     refuse(switch, "switch", ~switch.et.isin(["b", "l", "t", "t3"]), 'et must be "b", "l", "t" or "t3"')
     parts = [_lines(pp_net), _transformers(pp_net), _links(pp_net)]
     table = pd.concat([part for part in parts if len(part)] or parts[:1])
+    if not switch.et.isin(["b", "l"]).any():  # the network does not say where its lines can be switched
+        table = table.drop(columns="has_switch")
     defaults = {"g_us": 0.0, "b_us": 0.0, "ratio": 1.0, "shift_degree": 0.0}
     return table.assign(**{name: optional(table, name, value) for name, value in defaults.items()})
 
@@ -42,11 +45,10 @@ def _lines(pp_net: Any) -> pd.DataFrame:
         "line_type": words(line, "type").map(LINE_TYPES).astype(object),
         "name": words(line, "name"),
     }
-    table = pd.DataFrame(columns, index=line.index)
-    at_from, at_to = _connected(pp_net, "line", table)
+    table = with_switches(pp_net, "line", pd.DataFrame(columns, index=line.index))
     # A line to a bus that is out of service stays live from its other end.
     return table.assign(
-        at_from=at_from & _live(pp_net, table.from_bus), at_to=at_to & _live(pp_net, table.to_bus)
+        at_from=table.at_from & _live(pp_net, table.from_bus), at_to=table.at_to & _live(pp_net, table.to_bus)
     )
 
 
@@ -84,10 +86,11 @@ def _transformers(pp_net: Any) -> pd.DataFrame:
         "shift_degree": shift + np.angle(hv_tap / lv_tap, deg=True),
         "name": words(trafo, "name"),
     }
-    table = pd.DataFrame(columns, index=trafo.index)
-    at_from, at_to = _connected(pp_net, "trafo", table)
+    table = with_switches(pp_net, "trafo", pd.DataFrame(columns, index=trafo.index))
     live = _live(pp_net, table.from_bus) & _live(pp_net, table.to_bus)
-    return table.assign(at_from=at_from & live, at_to=at_to & live).rename(index="trafo {}".format)
+    return table.assign(at_from=table.at_from & live, at_to=table.at_to & live).rename(
+        index="trafo {}".format
+    )
 
 
 def _require_plain(trafo: pd.DataFrame) -> None:
@@ -138,6 +141,8 @@ def _links(pp_net: Any) -> pd.DataFrame:
         "max_i_a": _ampacity_a(switch, optional(switch, "in_ka", np.inf)),
         "kind": "line",
         "name": words(switch, "name"),
+        "has_switch": True,
+        "open_end": "both",
         "at_from": closed,
         "at_to": closed,
     }
@@ -149,16 +154,6 @@ def _ampacity_a(table: pd.DataFrame, rated_ka: np.ndarray) -> np.ndarray:
     percent = optional(table, "max_loading_percent", 0.0)
     ka = rated_ka * optional(table, "df", 1.0) * np.where(percent == 0, 1.0, percent / 100)
     return np.where(ka > UNRATED_KA / 100, np.inf, 1e3 * ka)
-
-
-def _connected(pp_net: Any, element: str, table: pd.DataFrame) -> list[np.ndarray]:
-    """For each end, whether the branch is in service and no open switch parts it from its bus."""
-    switch = pp_net.switch[(pp_net.switch.et == element[0]) & ~pp_net.switch.closed.astype(bool)]
-    opened = pd.MultiIndex.from_arrays([switch.element.astype(int), switch.bus.astype(int)])
-    ends = [pd.MultiIndex.from_arrays([table.index, table[end]]) for end in ("from_bus", "to_bus")]
-    stray = ~opened.isin(ends[0]) & ~opened.isin(ends[1])
-    refuse(switch, "switch", stray, f"its element is no {element} that ends at its bus")
-    return [pp_net[element].in_service.to_numpy(dtype=bool) & ~end.isin(opened) for end in ends]
 
 
 def _live(pp_net: Any, buses: pd.Series) -> np.ndarray:

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from dnopt.errors import InputError, require
+from dnopt.io.pandapower.elements import optional
 
 _NOT_ELEMENTS = ("res_", "_", "dtypes", "parameters", "user_pf_options")
 _SETTINGS = ("name", "f_hz", "sn_mva", "version", "format_version")
+_ATTACHED = ("profiles", "opendss_import")
 
 
 def from_json(text: str) -> Any:
@@ -84,9 +86,11 @@ def _network(parts: dict[str, Any]) -> Any:
             net[name] = _setting(name, parts[name])
     net["user_pf_options"] = parts.get("user_pf_options") or {}
     require(isinstance(net.user_pf_options, dict), "user_pf_options is no table of options.")
-    for name, table in parts.items():
-        if isinstance(table, pd.DataFrame) and len(table):
-            net[name] = table.where(table.notna(), np.nan)
+    for name, part in parts.items():
+        if isinstance(part, pd.DataFrame) and len(part) and not name.endswith("_geodata"):
+            net[name] = part.where(part.notna(), np.nan)
+        elif isinstance(part, dict) and name in _ATTACHED:
+            net[name] = part
 
     written = str(parts.get("format_version") or parts.get("version") or "")
     require(
@@ -95,7 +99,16 @@ def _network(parts: dict[str, Any]) -> Any:
     )
     if written.startswith("2."):
         _upgrade(pp, net, written)
+    if isinstance(places := parts.get("bus_geodata"), pd.DataFrame) and len(places):
+        net.bus["geo"] = _points(places, net.bus.index)
     return net
+
+
+def _points(places: pd.DataFrame, buses: pd.Index) -> list[dict[str, list[float]] | None]:
+    """pandapower 2 keeps coordinates in tables of their own. Its upgrade fails on those from a workbook."""
+    places = places[~places.index.duplicated()].reindex(buses)
+    xy = np.column_stack([optional(places, axis, np.nan) for axis in "xy"])
+    return [{"coordinates": one.tolist()} if np.isfinite(one).all() else None for one in xy]
 
 
 def _setting(name: str, value: Any) -> Any:
@@ -106,7 +119,7 @@ def _setting(name: str, value: Any) -> Any:
 
 
 def _upgrade(pp: Any, net: Any, written: str) -> None:
-    """Controllers are set aside meanwhile: they are plain data here, and are refused afterwards."""
+    """Controllers are set aside meanwhile: they are plain data here."""
     controllers, net["controller"] = net["controller"], net["controller"].iloc[:0]
     net["version"] = net["format_version"] = written
     try:

@@ -13,8 +13,10 @@ from scipy.sparse.csgraph import connected_components
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.grid.tree import pi_circuit
+from dnopt.io.pandapower.as_solved import as_runpp_sees_it, idle_taps, warn_of_each
 from dnopt.io.pandapower.branches import read_branches
 from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled, words
+from dnopt.io.pandapower.opendss import conversion_notes
 from dnopt.io.radial import radial_network
 
 
@@ -25,6 +27,13 @@ def from_pandapower(pp_net: Any, *, open_loops: bool = False) -> Network:
     that run side by side are merged into the first. Any other loop is refused, unless `open_loops` opens it
     for the least loss.
     """
+    seen, notes = as_runpp_sees_it(pp_net)
+    net = _network(seen, open_loops)
+    warn_of_each([*notes, *idle_taps(seen.trafo), *conversion_notes(net, seen.get("opendss_import"))])
+    return net
+
+
+def _network(pp_net: Any, open_loops: bool) -> Network:
     require_modelled(pp_net)
     buses = _buses(pp_net)
     lines = read_branches(pp_net)
@@ -43,7 +52,7 @@ def from_pandapower(pp_net: Any, *, open_loops: bool = False) -> Network:
             )
     if len(dead):
         message = f"left out {listing('bus', dead)}: unsupplied, and without load or generation."
-        warnings.warn(message, ResultWarning, stacklevel=2)
+        warnings.warn(message, ResultWarning, stacklevel=3)
     buses = buses.drop(dead)
 
     inside = lines.from_bus.isin(buses.index) & lines.to_bus.isin(buses.index)
@@ -54,7 +63,7 @@ def from_pandapower(pp_net: Any, *, open_loops: bool = False) -> Network:
     lines = lines.assign(
         closed=lines.at_from & lines.at_to,
         open_end=np.select(
-            [lines.at_from & ~lines.at_to, lines.at_to & ~lines.at_from], ["to", "from"], "both"
+            [lines.at_from & lines.at_to, lines.at_from, lines.at_to], [lines.open_end, "to", "from"], "both"
         ),
     )
     lines = lines.drop(columns=["at_from", "at_to"]).set_axis(pd.Index(lines.index.tolist()))

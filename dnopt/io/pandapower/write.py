@@ -45,6 +45,9 @@ def to_pandapower(net: Network, p_mw: ArrayLike | None = None, q_mvar: ArrayLike
     lines["live"] = lines.closed | (lines.open_end != "both")
     is_transformer = lines.kind == "transformer"
     is_link = ~is_transformer & (lines.r_ohm == 0) & (lines.x_ohm == 0)
+    if "has_switch" not in lines:
+        # Once there is a switch, a line without one counts as fixed.
+        lines["has_switch"] = ~is_transformer & (is_link | (lines.live & ~lines.closed)).any()
     # Links go first, so that they get the indices that their ids ask for.
     for add, rows in (
         (_add_links, is_link),
@@ -113,7 +116,7 @@ def add_lines(pp: Any, pp_net: Any, lines: pd.DataFrame, **identity: Any) -> Non
     if "line_type" in lines:
         codes = {word: code for code, word in LINE_TYPES.items()}
         pp_net.line.loc[index, "type"] = [codes.get(word) for word in lines.line_type]
-    _open_ends(pp, pp_net, lines, index, "l")
+    _add_switches(pp, pp_net, lines, index, "l")
 
 
 def _add_trafos(pp: Any, pp_net: Any, trafos: pd.DataFrame) -> None:
@@ -148,13 +151,17 @@ def _add_trafos(pp: Any, pp_net: Any, trafos: pd.DataFrame) -> None:
         in_service=trafos.live.to_numpy(),
         **_identity(trafos, "trafo"),
     )
-    _open_ends(pp, pp_net, trafos, index, "t")
+    _add_switches(pp, pp_net, trafos, index, "t")
 
 
-def _open_ends(pp: Any, pp_net: Any, branches: pd.DataFrame, index: np.ndarray, et: str) -> None:
-    if (stub := (branches.live & ~branches.closed).to_numpy()).any():
-        bus = np.where(branches.open_end == "from", branches.from_bus, branches.to_bus)
-        pp.create_switches(pp_net, bus[stub], np.asarray(index)[stub], et, closed=False)
+def _add_switches(pp: Any, pp_net: Any, branches: pd.DataFrame, index: np.ndarray, et: str) -> None:
+    """At `open_end`, of the branches that have a switch or are open at one end."""
+    stub = (branches.live & ~branches.closed).to_numpy()
+    switched = stub | (optional(branches, "has_switch", 0.0) != 0)
+    for end in ("from", "to"):
+        if (here := switched & branches.open_end.isin([end, "both"]).to_numpy()).any():
+            bus = branches[f"{end}_bus"].to_numpy()
+            pp.create_switches(pp_net, bus[here], np.asarray(index)[here], et, closed=~stub[here])
 
 
 def _identity(table: pd.DataFrame, element: str = "") -> dict[str, Any]:

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.assets.line_choices import line_rows
+from dnopt.assets.line_choices import switchable_mask
 from dnopt.errors import require, require_number
 from dnopt.grid.mesh import Mesh
 from dnopt.grid.network import Network, checked
@@ -72,7 +72,8 @@ def reconfigure(
     A search on the AC power flow finds it, and the time that is left goes to proving `gap`; with `gap=1`
     there is none. If no state is found that holds the limits, it is "infeasible", with the least loss that
     breaks none of them further than the given state does.
-    `weights` are those of the snapshots. By default all lines but transformers are `switchable`.
+    `weights` are those of the snapshots. By default the lines with a switch are `switchable`, or all lines
+    if the network does not say which have one; transformers are not.
     """
     started, net = time.time(), checked(net)
     require_number("time_limit_s", time_limit_s, positive=True)
@@ -84,9 +85,7 @@ def reconfigure(
         f"weights needs a number, zero or more, for each of the {s.shape[1]} snapshots.",
     )
     share, deadline = share / share.sum(), started + time_limit_s
-    mesh, free = Mesh(net, tree.base_mva), (net.lines.kind == "line").to_numpy()
-    if switchable is not None:
-        free = np.isin(np.arange(mesh.n_lines), line_rows(net, "switchable", switchable))
+    mesh, free = Mesh(net, tree.base_mva), switchable_mask(net, "all" if switchable is None else switchable)
 
     def search(penalty: Callable[[PowerFlow], float]) -> SwitchSearch:
         def score(flow: PowerFlow) -> float:
@@ -128,6 +127,13 @@ def reconfigure(
     if proven < 1 and proven <= max(gap, _LEAST_GAP):
         searched = "optimal"
     notes = []
+    if isinstance(switchable, str | None) and (
+        fixed := (mesh.on_a_loop & ~free & (net.lines.kind == "line")).sum()
+    ):
+        notes.append(
+            f"Only lines with a switch were free to change. {fixed} of the lines on loops have none: "
+            "to switch them too, name them in switchable."
+        )
     if not check.within_limits:
         notes.append(
             "As no switch state was found that holds the limits, this one has the least loss of those "
