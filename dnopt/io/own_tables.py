@@ -12,7 +12,7 @@ import pandas as pd
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.io.numbers import is_blank, read_numbers
-from dnopt.io.parallel import merged
+from dnopt.io.radial import radial_network
 from dnopt.io.sheets import name_and_unit, plain
 
 _FORMAT = 1
@@ -25,7 +25,18 @@ _NUMBERS = {
 }
 _OTHERS = {
     "bus": ["bus", "name", "storage_candidate", "limits_assumed"],
-    "line": ["line", "from_bus", "to_bus", "name", "closed", "open_end", "kind", "line_type", "merged"],
+    "line": [
+        "line",
+        "from_bus",
+        "to_bus",
+        "name",
+        "closed",
+        "has_switch",
+        "open_end",
+        "kind",
+        "line_type",
+        "merged",
+    ],
 }
 _ALSO = {"from": "from_bus", "to": "to_bus"}
 _OTHER_UNITS = {
@@ -42,7 +53,12 @@ _TRUTH |= dict.fromkeys(["false", "0", "no", "n", "falsch", "nein", "faux", "non
 
 
 def network_of(
-    buses: pd.DataFrame, lines: pd.DataFrame, about: str | None, name: str, decimal: str | None
+    buses: pd.DataFrame,
+    lines: pd.DataFrame,
+    about: str | None,
+    name: str,
+    decimal: str | None,
+    open_loops: bool,
 ) -> Network:
     """`buses` and `lines` are sheets of text, and `about` is the text of `case.toml`, if there is one."""
     buses, lines = _typed(buses, "bus", decimal), _typed(lines, "line", decimal)
@@ -67,7 +83,7 @@ def network_of(
     )
     unloaded = buses.index.isin(sources)
     buses.loc[unloaded, ["p_mw", "q_mvar"]] = buses.loc[unloaded, ["p_mw", "q_mvar"]].fillna(0)
-    return Network(buses, merged(lines, buses), sources, name)
+    return radial_network(buses, lines, sources, name, open_loops)
 
 
 def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
@@ -100,7 +116,7 @@ def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
             same = spellings.get(plain(column.rpartition("_")[0] + unit)) == (column, factor)
             require(same or not unit, f"{where}: its cells are in {unit}.")
             table[column] = factor * numbers
-        elif column in ("closed", "storage_candidate", "limits_assumed"):
+        elif column in ("closed", "has_switch", "storage_candidate", "limits_assumed"):
             table[column] = _truths(body[at], where, column == "closed")
         elif column in (noun, "from_bus", "to_bus"):
             require((body[at] != "").all(), f"{where}, row {(body[at] == '').idxmax()}, is empty.")
