@@ -68,7 +68,9 @@ def read_sheets(path: str | os.PathLike[str]) -> dict[str, pd.DataFrame]:
     return {Path(path).stem: _read_csv(decoded(content), path)}
 
 
-def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object, ...]]]]:
+def workbook(
+    content: bytes, path: object, most_rows: int | None = None
+) -> list[tuple[str, list[tuple[object, ...]]]]:
     """The name and the rows of each sheet. A formula gives the value that was saved with it."""
     import openpyxl
 
@@ -82,7 +84,7 @@ def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object,
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
                 rows = []
-                for row in sheet.iter_rows(values_only=True):
+                for row in sheet.iter_rows(max_row=most_rows, values_only=True):
                     cells += len(row) + 1
                     require(cells <= MOST_CELLS, f"{path} has more than {MOST_CELLS:,} cells.")
                     rows.append(row)
@@ -92,6 +94,10 @@ def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object,
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"{path} is not a readable .xlsx workbook ({error}).") from error
     return sheets
+
+
+def sheet_names(content: bytes, path: object) -> list[str]:
+    return [name for name, _ in workbook(content, path, most_rows=1)]
 
 
 def _as_text(cell: object) -> str:

@@ -87,10 +87,14 @@ def centre_of_day_h(series: pd.Series) -> float | None:
     return float(np.angle(resultant) * 12 / np.pi % 24) if abs(resultant) > 0.3 * weights.sum() else None
 
 
+def is_off_noon(centre_h: float) -> bool:
+    return not _NOON_H[0] <= centre_h <= _NOON_H[1]
+
+
 def warn_if_off_noon(pv: pd.Series, name: str = "pv") -> None:
     """`pv` is sorted, and on the clock by which the days will be cut."""
     centre_h = centre_of_day_h(pv)
-    if centre_h is not None and not _NOON_H[0] <= centre_h <= _NOON_H[1]:
+    if centre_h is not None and is_off_noon(centre_h):
         warnings.warn(
             f"the {name} series is centred on {as_clock(centre_h)}, not near noon. Is it stamped in UTC, or "
             "in another zone than the load? Give each series its tz.",

@@ -39,7 +39,7 @@ def chosen(
     elif wanted and not wanted_meters and _are_meters(wanted, names, columns):
         wanted, wanted_meters = [], wanted
     found = _columns(layout, columns, wanted, options, where)
-    if wanted_meters == [ALL]:
+    if wanted_meters == [ALL] or (options.all_unless_named and not wanted_meters and len(names) > 1):
         return Choice(found, names)
     if not wanted_meters and meters.share_times:
         only(list(names), names, "meter", "meter", where)
@@ -65,7 +65,7 @@ def _columns(
     ]
     found = [key for key in found if not names_a_meter(columns[key])] or found
     require(found, f"{where} has no column of numbers beside its times.")
-    if not wanted:
+    if not wanted and not options.all_unless_named:
         only(found, columns, "column", "column", where)
     bare = pd.Series({key: name_and_unit(columns[key])[0] for key in found})
     return {

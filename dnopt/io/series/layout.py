@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from dnopt.errors import listing, require
+from dnopt.errors import InputError, listing, require
 from dnopt.io.numbers import looks_numeric
 from dnopt.io.series.account import Account
 from dnopt.io.series.headings import SAMPLE_ROWS, headings_of, told_apart
@@ -115,8 +115,8 @@ def _repeats_the_top(
     again = undated[(undated[time] == above.loc[row, time]) & (undated[time] != "")]
     differs = (again != above.loc[row]).any(axis=1)
     if differs.any():
-        require(
-            False, f"{where}, row {differs.idxmax()} has other headings than row {row}. Split the file there."
+        raise InputError(
+            f"{where}, row {differs.idxmax()} has other headings than row {row}. Split the file there."
         )
 
     def openings(rows: pd.DataFrame) -> pd.Series:

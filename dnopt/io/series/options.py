@@ -32,6 +32,7 @@ class Options:
     cumulative: bool | None = None
     error_codes: Sequence[float | str] | None = None
     valid_range: Sequence[float] | None = None
+    all_unless_named: bool = False  # as `dnopt check` shows a file
 
     def __post_init__(self) -> None:
         require(_is_number(self.max_gap_h) and self.max_gap_h >= 0, "max_gap_h must be zero or more hours.")
@@ -72,7 +73,7 @@ class Options:
 
     @property
     def is_table(self) -> bool:
-        return any(_is_list(one) or one == ALL for one in (self.column, self.meter))
+        return self.all_unless_named or any(_is_list(one) or one == ALL for one in (self.column, self.meter))
 
 
 def listed(names: Names | None) -> list[str]:

@@ -99,9 +99,11 @@ def _at_one_step(rows: Rows, options: Options, account: Account) -> tuple[pd.Dat
     counts = pd.concat([values.count() for values in rows.by_meter])
     empty = counts.index[counts < 2]
     if len(empty):
-        takes_all = [ALL] in (listed(options.column), listed(options.meter)) and len(empty) < len(counts)
+        takes_all = options.all_unless_named or [ALL] in (listed(options.column), listed(options.meter))
         which = f" for the {listing('column', map(repr, empty))}" * options.is_table
-        require(takes_all, f"{account.where} has fewer than two readings{which}.")
+        require(
+            takes_all and len(empty) < len(counts), f"{account.where} has fewer than two readings{which}."
+        )
         account.note(f"there are fewer than two readings{which}, left out")
     kept = [values.drop(columns=empty, errors="ignore") for values in rows.by_meter]
     meters = [

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from dnopt.errors import listing, require
+from dnopt.errors import InputError, listing, require
 from dnopt.io.series import day_rows
 from dnopt.io.series.account import Account
 from dnopt.io.series.choice import Choice, chosen
@@ -112,7 +112,7 @@ def _unit_column(layout: Layout, names: pd.Series, where: str) -> dict[str, str]
     first = cells.groupby(names).transform("first")
     if (other := cells != first).any():
         row = other.idxmax()
-        require(False, f"{where}, row {row}: the unit changes from {first[row]} to {cells[row]}.")
+        raise InputError(f"{where}, row {row}: the unit changes from {first[row]} to {cells[row]}.")
     return cells.groupby(names).first().to_dict()
 
 

@@ -6,12 +6,18 @@ import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
+from dnopt.cli import check
+from dnopt.cli.console import any_encoding
 from dnopt.errors import InputError, ResultWarning, SolveError, listing, require
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 on success, 1 on failure, 2 on a wrong command line, 130 after Ctrl-C."""
-    arguments = _parser().parse_args(argv)
+    with any_encoding():
+        return _outcome(_parser().parse_args(argv))
+
+
+def _outcome(arguments: argparse.Namespace) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: print(f"dnopt: note: {message}", file=sys.stderr)
@@ -49,12 +55,8 @@ def _parser() -> argparse.ArgumentParser:
     reproduce.add_argument("--no-cache", action="store_true", help="solve everything anew, and keep nothing")
     reproduce.set_defaults(command=_reproduce)
 
-    about = "read a network, run its power flow, and print a summary or what is wrong"
-    check = commands.add_parser("check", help=about, description=about)
-    check.add_argument("network", metavar="NETWORK", help="a file, a folder of tables, or the name of a case")
-    check.add_argument("--base-mva", type=float, help="for MATPOWER tables that do not state it")
-    check.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="where tables leave it in doubt")
-    check.set_defaults(command=_check)
+    about = "read a network or a time series, and print how it was read or what is wrong"
+    check.add_arguments(commands.add_parser("check", help=about, description=about))
 
     about = "plan what a study file asks for, and write plan.json and report.html"
     run = commands.add_parser("run", help=about, description=about)
@@ -76,25 +78,6 @@ def _reproduce(arguments: argparse.Namespace) -> int:
     if failed:
         print(f"dnopt: {listing('notebook', failed)} failed.", file=sys.stderr)
     return 1 if failed else 0
-
-
-def _check(arguments: argparse.Namespace) -> int:
-    """Broken limits are a finding, not a failure: they are what plans are made for."""
-    from dnopt.grid.power_flow import power_flow
-    from dnopt.io.cases import case_names, load_case
-    from dnopt.io.networks import read_network
-    from dnopt.results.check import flow_in_words
-
-    name = arguments.network
-    if name in case_names() and not Path(name).exists():
-        net = load_case(name)
-    else:
-        net = read_network(name, base_mva=arguments.base_mva, decimal=arguments.decimal)
-    print(net)
-    flow = power_flow(net)
-    require(flow.converged.all(), "the network cannot carry its nominal load. Check the units and the loads.")
-    print(flow_in_words(flow))
-    return 0
 
 
 def _run(arguments: argparse.Namespace) -> int:
