@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dnopt.errors import InputError, listing, require
+from dnopt.grid.own_profiles import OwnProfiles
 from dnopt.grid.tables import DEFAULT_BAND_PU, checked_buses, checked_lines, checked_sources
 from dnopt.grid.topology import Topology
 
@@ -29,10 +30,13 @@ class Network:
 
     `sources`: the voltage in pu that is held at each source bus.
 
+    `profiles` holds the time series that came with the network's file, or None; `dnopt.Profiles` reads them.
+
     The tables may be edited in place: every computation reads and checks them anew.
     """
 
     _sealed = False
+    profiles: OwnProfiles | None = None
 
     def __init__(
         self, buses: pd.DataFrame, lines: pd.DataFrame, sources: Mapping[Hashable, float], name: str = ""
@@ -46,7 +50,13 @@ class Network:
 
     def copy(self) -> "Network":
         """An independent copy, checked again."""
-        return Network(self.buses, self.lines, self.sources, self.name)
+        return self.with_tables(self.buses, self.lines)
+
+    def with_tables(self, buses: pd.DataFrame, lines: pd.DataFrame) -> "Network":
+        """A network of other tables, with this one's sources, name and profiles."""
+        net = Network(buses, lines, self.sources, self.name)
+        net.profiles = self.profiles
+        return net
 
     def with_limits(
         self, *, vmin_pu: Limit = None, vmax_pu: Limit = None, max_i_a: Limit = None
@@ -67,7 +77,7 @@ class Network:
             table[column] = [changes.get(key, old) for key, old in table[column].items()]
             if noun == "bus":
                 table["limits_assumed"] &= ~table.index.isin(changes)
-        return Network(buses, lines, self.sources, self.name)
+        return self.with_tables(buses, lines)
 
     def feeding_line(self, bus: Hashable) -> Hashable:
         """The id of the line through which a bus is supplied."""
@@ -90,19 +100,27 @@ class Network:
             text.append(f"No voltage limits given at {assumed} of the buses: held within ±5%")
         if unrated := int(np.isinf(lines.max_i_a).sum()):
             text.append(f"No ampacity given for {unrated} of the lines: unrated")
-        pv_mw, firm_mw = (
-            buses.reindex(columns=["pv_mw", "firm_mw"]).apply(pd.to_numeric, errors="coerce").sum()
-        )
-        if pv_mw > 0:
-            text.append(f"Installed PV, which planning lets follow the sun: {pv_mw:.4g} MW")
-        if firm_mw < 0:
-            text.append(f"Other generation, constant in day-types: {-firm_mw:.4g} MW")
+        text += self._generation_in_words()
         if "merged" in lines and lines.merged.notna().any():
             text.append(f"Merged with those beside them: {listing('line', lines.merged.dropna().index)}")
         return "\n".join(text)
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _generation_in_words(self) -> list[str]:
+        columns = ["pv_mw", "wind_mw", "wind_output_mw", "firm_mw", "storage_mw"]
+        mw = self.buses.reindex(columns=columns).apply(pd.to_numeric, errors="coerce")
+        other_mw = mw.storage_mw.fillna(0) - mw.firm_mw
+        other_mw -= mw.wind_output_mw.fillna(other_mw.clip(0, mw.wind_mw.fillna(0)))
+        sizes = {
+            "Installed PV: {:.4g} MW, scaled by the PV profile": mw.pv_mw.sum(),
+            "Installed wind: {:.4g} MW, scaled by the wind profile": mw.wind_mw.sum(),
+            "Other generation: {:.4g} MW, constant unless it has a profile": other_mw.sum(),
+            "Existing storage: {:.4g} MW, idle unless it has a profile": mw.storage_mw.abs().sum(),
+        }
+        text = [words.format(size) for words, size in sizes.items() if size > 1e-9]
+        return text + [f"Its own profiles: {self.profiles}"] * (self.profiles is not None)
 
     def _require_plausible_loads(self) -> None:
         """A load above the short-circuit power of its bus is a slip of units."""

@@ -11,9 +11,11 @@ from dnopt.errors import listing, require
 from dnopt.grid.network import Network, checked
 from dnopt.io import epfl, swiss55
 from dnopt.io.fetch import DOWNLOADS, bundled, find
-from dnopt.io.sizes import size_column
-from dnopt.scenarios import DayTypes
-from dnopt.scenarios.fitting import measured_groups
+from dnopt.scenarios import DayTypes, Profiles
+from dnopt.scenarios.bundled import bundled_profile, load_profiles
+from dnopt.scenarios.fitting import mean_pv_share, measured_groups
+
+__all__ = ["case_names", "has_case", "load_case", "load_day_types", "load_profiles"]
 
 _FORMAT = 1
 
@@ -40,41 +42,23 @@ def has_case(name: str) -> bool:
 
 
 def load_day_types(net: Network) -> DayTypes:
-    """Day-types sized by the columns `load_mw`, `load_mvar` and `pv_mw` of `net.buses` as they stand now.
+    """Day-types sized by the columns of `net.buses` as they stand now.
 
     A network named "swiss55" gets that feeder's own eight days of 96 steps. Any other gets seasons ×
-    weekday or weekend from `load_profiles`, with its nominal load as the year's peak.
+    weekday or weekend from `Profiles(net)`: its own profiles, or else the bundled year, with its nominal
+    load as the peak.
     """
     net = checked(net)
     if net.name == "swiss55":
         return swiss55.day_types(net)
-    profiles, buses = load_profiles(), net.buses
-    days = DayTypes.from_series(net, profiles.load, profiles.pv if _has_pv(net) else None)
-    if days.pv_share is None:
-        # A feeder without PV needs the sun too, to size some.
-        groups = measured_groups(profiles.load, profiles.pv, sunny_cloudy=False, step_h=None)
-        days = dataclasses.replace(days, pv_share=np.array([group.pv.mean(axis=0) for group in groups]))
-    always = np.ones_like(days.load_mw)
-    firm = {name: always * size_column(net, name) for name in ("firm_mw", "firm_mvar") if name in buses}
-    return dataclasses.replace(days, **firm)
-
-
-def bundled_series(net: Network) -> tuple[pd.Series, pd.Series | None]:
-    """The load, and the PV if the network has any."""
-    profiles = load_profiles()
-    return profiles.load, profiles.pv if _has_pv(net) else None
-
-
-def _has_pv(net: Network) -> bool:
-    return bool(size_column(net, "pv_mw").any() if "pv_mw" in net.buses else (net.buses.p_mw < 0).any())
-
-
-def load_profiles() -> pd.DataFrame:
-    """The half-hours of 2016 from SimBench: `load`, `pv` and `wind`, each per unit of its peak.
-
-    The index is the start of each half-hour in Central European Time, with no clock change.
-    """
-    return pd.read_csv(shipped("cases") / "profiles" / "simbench.csv", index_col="time", parse_dates=True)
+    profiles = Profiles(net)
+    days = DayTypes.from_series(net, profiles)
+    if days.pv_share is not None:
+        return days
+    # A feeder without PV needs the sun too, to size some.
+    sunny = {power: profiles.unpaired[power] for power in ("load_mw", "load_mvar")}
+    sunny["pv_mw"] = bundled_profile("pv", np.ones(len(net.buses)))
+    return dataclasses.replace(days, pv_share=mean_pv_share(measured_groups(profiles.with_powers(sunny))))
 
 
 def _read_bundled(name: str) -> Network:

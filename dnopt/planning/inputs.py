@@ -41,6 +41,7 @@ def provenance_of(net: Network, candidates: Sequence[Hashable], **days: Any) -> 
     return {
         "network": net.name,
         "network_sha256": hashlib.sha256(tables.encode()).hexdigest(),
+        **({} if net.profiles is None else {"profiles_sha256": net.profiles.sha256}),
         **days,
         "candidates": [plain_id(bus) for bus in candidates],
         "versions": {name: metadata.version(name) for name in _PACKAGES},

@@ -1,11 +1,13 @@
 """Checks of the numbers and arrays that describe days."""
 
+import inspect
+import warnings
 from numbers import Integral, Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.errors import InputError, require
+from dnopt.errors import InputError, ResultWarning, require
 
 
 def checked_array(name: str, given: ArrayLike, axes: tuple[str, ...] | None = None) -> np.ndarray:
@@ -56,3 +58,11 @@ def checked_positive(name: str, given: object) -> float:
 def read_only(values: np.ndarray) -> np.ndarray:
     values.flags.writeable = False
     return values
+
+
+def warn(message: str) -> None:
+    """At the user's call, however deep in dnopt the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("dnopt", "functools"):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ResultWarning, stacklevel=level)

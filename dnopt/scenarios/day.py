@@ -35,6 +35,13 @@ class Part(NamedTuple):
         profile = np.broadcast_to(mva[:, None], (len(mva), 1, len(shape)))
         return Part(kind, profile.real, profile.imag, shape[None, None])
 
+    @staticmethod
+    def of_values(kind: Kind, mva: np.ndarray) -> list["Part"]:
+        """Of complex withdrawals (bus, scenario, step) that are no multiples of a profile."""
+        one = np.ones((len(mva), 1, mva.shape[-1]))
+        reactive = [Part(kind, 0 * one, one, mva.imag.copy())] if mva.imag.any() else []
+        return [Part(kind, one, 0 * one, mva.real.copy()), *reactive]
+
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Day:
@@ -140,7 +147,7 @@ class Day:
 
     @property
     def firm_mw(self) -> np.ndarray:
-        """The withdrawal that is certain and does not grow, laid out like `p_mw`; a plant's is negative."""
+        """Other generation and existing storage, which do not grow, as a withdrawal laid out like `p_mw`."""
         return self._only("firm", 1)
 
     def __getitem__(self, name: str) -> np.ndarray:

@@ -1,34 +1,39 @@
 """Typical days of load and generation, and scenarios drawn about them (Yi 2023, Algorithm A.1)."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network
-from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_number, read_only
-from dnopt.scenarios.day import Day, Part, Scenarios, day_of, grown
+from dnopt.scenarios._checks import warn, checked_array, checked_count, checked_like, checked_number, read_only
+from dnopt.scenarios.day import Day, Scenarios, grown
+from dnopt.scenarios.drawing import KINDS, N_STREAMS, typical_day
 from dnopt.scenarios.fitting import fitted
-from dnopt.scenarios.forecast_errors import error_factors
+from dnopt.scenarios.forecast_errors import standard_errors
+from dnopt.scenarios.measured_errors import MeasuredErrors
+from dnopt.scenarios.profiles import Profiles, profiles_of
 from dnopt.scenarios.reduction import reduce, require_few_enough
-from dnopt.scenarios.steps import averaged, steps_per_day
+from dnopt.scenarios.scaling import Given
+from dnopt.scenarios.steps import steps_per_day
 
-_LIKE_LOAD = ("load_mvar", "pv_mw", "firm_mw", "firm_mvar")
+_LIKE_LOAD = ("load_mvar", "pv_mw", "wind_mw", "firm_mw", "firm_mvar")
+Measured = Sequence[tuple[MeasuredErrors, ...]]
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class DayTypes:
     """Mean profiles over 24 h, each (day-type, bus, step) with rows in the order of `net.buses`.
 
-    `pv_mw` is generation, and positive. `firm_mw` and `firm_mvar` are withdrawal that is certain and does
-    not grow; a hydro plant's is negative. `load_std` and `pv_std` are standard deviations relative to the
-    mean: one number, or (day-type, step). `days_per_year` defaults to equal shares of 365.
-    `pv_share`, (day-type, step), is the mean output of PV as a share of its installed size, for sizing more.
+    `pv_mw` and `wind_mw` are generation, and positive. `firm_mw` and `firm_mvar` are any other withdrawal,
+    which does not grow; a hydro plant's is negative. `load_std`, `pv_std`, `wind_std` and `firm_std` are
+    standard deviations relative to the mean: one number, or (day-type, step). `days_per_year` defaults to
+    equal shares of 365. `pv_share`, (day-type, step), is the mean output of PV as a share of its installed
+    size, for sizing more. `from_series` keeps in `measured` the days whose errors `sample` draws.
     """
 
     load_mw: np.ndarray
@@ -41,6 +46,10 @@ class DayTypes:
     days_per_year: np.ndarray
     names: tuple[str, ...]
     pv_share: np.ndarray | None
+    wind_mw: np.ndarray
+    wind_std: np.ndarray
+    firm_std: np.ndarray
+    measured: Measured | None
 
     def __init__(
         self,
@@ -55,17 +64,23 @@ class DayTypes:
         days_per_year: ArrayLike | None = None,
         names: Iterable[str] | None = None,
         pv_share: ArrayLike | None = None,
+        wind_mw: ArrayLike | None = None,
+        wind_std: ArrayLike = 0.2,
+        firm_std: ArrayLike = 0.0,
+        measured: Measured | None = None,
     ) -> None:
         load = checked_array("load_mw", load_mw, ("day-type", "bus", "step"))
         n_types, _, n_steps = load.shape
-        firm = (0 * load if given is None else given for given in (firm_mw, firm_mvar))
-        for name, given in zip(_LIKE_LOAD, (load_mvar, pv_mw, *firm), strict=True):
+        optional = (0 * load if given is None else given for given in (wind_mw, firm_mw, firm_mvar))
+        for name, given in zip(_LIKE_LOAD, (load_mvar, pv_mw, *optional), strict=True):
             vars(self)[name] = checked_like(name, given, "load_mw", load)
-        require((self.pv_mw >= 0).all(), "pv_mw has negative values; give generation as positive.")
+        for name in ("pv_mw", "wind_mw"):
+            require((vars(self)[name] >= 0).all(), f"{name} has negative values; give generation as positive.")
+        for kind, std in zip(KINDS, (load_std, pv_std, wind_std, firm_std), strict=True):
+            vars(self)[f"{kind}_std"] = _checked_std(f"{kind}_std", std, (n_types, n_steps))
         vars(self).update(
             load_mw=load,
-            load_std=_checked_std("load_std", load_std, (n_types, n_steps)),
-            pv_std=_checked_std("pv_std", pv_std, (n_types, n_steps)),
+            measured=None if measured is None else _checked_measured(measured, *load.shape[:2]),
             days_per_year=_checked_days(days_per_year, n_types),
             names=_checked_names(names, n_types),
             pv_share=None if pv_share is None else _checked_share(pv_share, n_types),
@@ -75,23 +90,23 @@ class DayTypes:
     def from_series(
         cls,
         net: Network,
-        load: pd.Series,
-        pv: pd.Series | None = None,
+        load: Given | Profiles | None = None,
+        pv: Given | None = None,
+        wind: Given | None = None,
         *,
         sunny_cloudy: bool = False,
         step_h: float | None = None,
         load_std: ArrayLike | None = None,
         pv_std: ArrayLike | None = None,
     ) -> "DayTypes":
-        """Day-types by season and weekday or weekend, from measured series in any unit.
+        """Day-types by season and weekday or weekend, from `Profiles` or from the series that make them.
 
-        Each series is scaled so that its peak is the bus column `load_mw` (with `load_mvar`) or `pv_mw`.
-        Without these columns a positive `p_mw` is load, and a negative one PV, or firm if no `pv` is given.
         `sunny_cloudy` splits each day-type at the season's median PV energy. The spreads are measured,
-        unless given, at `step_h`, by default the coarser of the series' steps. Incomplete days are left
+        unless given, at `step_h`, by default the coarsest of the series' steps. Incomplete days are left
         out, with a warning.
         """
-        return cls(**fitted(net, load, pv, sunny_cloudy, step_h, load_std, pv_std))
+        profiles = profiles_of(net, load, pv, wind).at(step_h)
+        return cls(**fitted(profiles, sunny_cloudy, {"load": load_std, "pv": pv_std}))
 
     @property
     def step_h(self) -> float:
@@ -105,12 +120,13 @@ class DayTypes:
         keys = [which] if isinstance(which, str) or not isinstance(which, Iterable) else list(which)
         require(keys, "select at least one day-type.")
         rows = [self._row(key) for key in keys]
-        fields = {name: np.asarray(values)[rows] for name, values in vars(self).items() if values is not None}
+        arrays = {name: one for name, one in vars(self).items() if one is not None and name != "measured"}
+        fields = {name: np.asarray(values)[rows] for name, values in arrays.items()}
         fields["days_per_year"] *= self.days_per_year.sum() / fields["days_per_year"].sum()
-        return self._with(**fields)
+        return self._with(**fields, measured=self.measured and [self.measured[row] for row in rows])
 
     def scaled(self, load: float = 1.0, pv: float = 1.0) -> "DayTypes":
-        """A copy with load (active and reactive) and PV multiplied; the firm part stays."""
+        """A copy with load (active and reactive) and PV multiplied; wind and the firm part stay."""
         load, pv = checked_number("load", load), checked_number("pv", pv)
         return self._with(load_mw=load * self.load_mw, load_mvar=load * self.load_mvar, pv_mw=pv * self.pv_mw)
 
@@ -133,6 +149,9 @@ class DayTypes:
         have the correlation exp(−t / `correlation_h`), those of two buses `bus_correlation`; those of load
         and PV are independent. Year y has the same errors as year 1, on profiles (1 + growth)^(y − 1) times
         as large. A day-type's errors follow from `seed` and its name, whichever others there are.
+
+        What was fitted to a table, and fitted wind and other generation, have measured errors instead of
+        normal ones, with the measured correlation between the buses.
         """
         n, years, seed = checked_count("n", n), checked_count("years", years), checked_count("seed", seed, 0)
         if draws is not None:
@@ -146,6 +165,9 @@ class DayTypes:
             checked_number("correlation_h", correlation_h),
             checked_number("bus_correlation", bus_correlation, 0, 1),
         )
+        if bus_correlation < 1 and self.measured:
+            kinds = ", ".join(kind for errors in self.measured[0] for kind in errors.std)
+            warn(f"bus_correlation does not change the errors of {kinds}: they are measured ones.")
         drawn = (self._drawn(row, draws or n, n_steps, correlation, seed) for row in range(len(self)))
         first_year = [day if draws is None else reduce(day, n) for day in drawn]
         return Scenarios(
@@ -153,13 +175,14 @@ class DayTypes:
         )
 
     def _drawn(self, row: int, draws: int, n_steps: int, correlation: tuple[float, float], seed: int) -> Day:
-        name, load, pv = self.names[row], self.load_mw[row], self.pv_mw[row]
-        streams = np.random.SeedSequence(seed, spawn_key=tuple(name.encode())).spawn(2)
-        load_factor, pv_factor = (
-            error_factors(stream, _averaged_std(std[row], mean, n_steps), len(mean), draws, *correlation)
-            for stream, std, mean in zip(streams, (self.load_std, self.pv_std), (load, pv), strict=True)
-        )
-        return typical_day(self, row, load_factor, pv_factor, self.days_per_year[row])
+        streams = np.random.SeedSequence(seed, spawn_key=tuple(self.names[row].encode())).spawn(N_STREAMS)
+        shape, (over_time, between_buses) = (self.load_mw.shape[1], draws, n_steps), correlation
+        by_bus = [True, True, self.wind_mw[row].any(), self.firm_std[row].any(), False, False]
+        standard = [
+            standard_errors(stream, shape, over_time, between_buses if apart else 1)
+            for stream, apart in zip(streams, by_bus, strict=True)
+        ]
+        return typical_day(self, row, standard, self.days_per_year[row])
 
     def _row(self, key: object) -> int:
         if isinstance(key, str) and key in self.names:
@@ -179,36 +202,14 @@ class DayTypes:
         return f"DayTypes({', '.join(self.names)}: {n_buses} buses × {n_steps} steps of {self.step_h:g} h)"
 
 
-def typical_day(
-    day_types: DayTypes, row: int, load_factor: np.ndarray, pv_factor: np.ndarray, days: float
-) -> Day:
-    """A day-type with these errors, each (bus, scenario, step) with one row if the buses share it."""
-    n_steps = load_factor.shape[-1]
-
-    def mean(profiles: np.ndarray) -> np.ndarray:
-        return averaged(profiles[row], n_steps)[..., None, :]
-
-    pv, certain = mean(day_types.pv_mw), np.ones_like(load_factor[:1])
-    parts = (
-        Part("load", mean(day_types.load_mw), mean(day_types.load_mvar), load_factor),
-        Part("pv", -pv, 0 * pv, pv_factor),
-        Part("firm", mean(day_types.firm_mw), mean(day_types.firm_mvar), certain),
+def _checked_measured(given: Measured, n_types: int, n_buses: int) -> Measured:
+    require(
+        isinstance(given, Sequence)
+        and len(given) == n_types
+        and all(isinstance(one, MeasuredErrors) and one.n_buses == n_buses for row in given for one in row),
+        "the measured errors are those of other day-types or buses. Give measured=None for normal errors.",
     )
-    profiles = {}
-    if day_types.pv_share is not None:
-        # Where each bus has errors of its own, new PV has those of the existing plants together.
-        weights = pv.sum(axis=(1, 2)) if len(pv_factor) > 1 and pv.any() else None
-        profiles["pv"] = mean(day_types.pv_share) * np.average(pv_factor, axis=0, weights=weights)
-    return day_of(parts, profiles, name=day_types.names[row], days=days, step_h=24 / n_steps)
-
-
-def _averaged_std(std: np.ndarray, mean: np.ndarray, n_steps: int) -> np.ndarray:
-    """The relative spread at another step, weighted by power so that the night does not dilute the dawn."""
-    power = np.abs(mean).sum(axis=0)
-    weight = averaged(power, n_steps)
-    return np.divide(
-        averaged(std * power, n_steps), weight, out=averaged(std, n_steps).copy(), where=weight > 0
-    )
+    return tuple(given)
 
 
 def _checked_std(name: str, given: ArrayLike, shape: tuple[int, int]) -> np.ndarray:

@@ -1,19 +1,19 @@
 """Measured days, and their means by segment of the year and hour."""
 
-from collections.abc import Hashable
-from datetime import tzinfo
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
-import pandas as pd
+import scipy.sparse as sparse
 
-from dnopt.errors import InputError, listing, require
-from dnopt.grid.network import Network, checked
+from dnopt.errors import InputError, listing
+from dnopt.grid.network import Network
 from dnopt.scenarios._checks import checked_count, read_only
-from dnopt.scenarios.day import Day, Kind, Part, day_of
-from dnopt.scenarios.fitting import nominal_powers, power_column
-from dnopt.scenarios.measured import daily_shapes, daily_values, on_the_clock
-from dnopt.scenarios.steps import averaged
+from dnopt.scenarios.day import Day
+from dnopt.scenarios.origins import POWER_FACTOR
+from dnopt.scenarios.profile import by_kind
+from dnopt.scenarios.profiles import Profiles, profiles_of
+from dnopt.scenarios.scaling import Given
 
 HOURS = 24
 
@@ -21,61 +21,33 @@ HOURS = 24
 class MeasuredDays:
     """Hourly load and generation at every bus, on each day that all the series cover in full.
 
-    A Series is a shape for all buses: in its highest hour each has its `load_mw`, `pv_mw` or `wind_mw`. A
-    DataFrame has a column of MW for each bus. Loads keep their nominal power factor. The year is cut into
-    `segments` of equal length.
+    It takes `Profiles`, or the series that make them. A Series is a shape for all buses: in its highest hour
+    each has its `load_mw`, `pv_mw` or `wind_mw`. A DataFrame has a column of MW for each bus. The year is cut
+    into `segments` of equal length.
 
-    `load_mva` (complex) and `generation_mw` are (bus, day, hour), and `firm_mva` (bus, 1) is any other,
-    constant generation. `dates` and `segment` have one entry for each day.
+    `load_mva` (complex) and `generation_mw` are (bus, day, hour). Other generation and existing storage that
+    have a profile count as generation while they feed in, and as load while they draw. `firm_mva` (bus, 1) is
+    what stays constant. `dates` and `segment` have one entry for each day.
     """
 
     def __init__(
         self,
         net: Network,
-        load: pd.Series | pd.DataFrame,
-        pv: pd.Series | pd.DataFrame | None = None,
-        wind: pd.Series | pd.DataFrame | None = None,
+        load: Given | Profiles | None = None,
+        pv: Given | None = None,
+        wind: Given | None = None,
         *,
         segments: int = 12,
     ) -> None:
-        buses = checked(net).buses
-        self.buses, self.n_segments = buses.index, checked_count("segments", segments)
-        wind_mw = power_column(buses, "wind_mw", np.zeros(len(buses)))[:, None]
-        require(
-            wind is not None or not wind_mw.any(), "some buses have wind_mw, but no wind series is given."
-        )
-        zone = getattr(getattr(load, "index", None), "tz", None)
-        days = {} if wind is None else {"wind": _by_bus(wind, "wind", buses.index, wind_mw, zone)}
-        if isinstance(wind, pd.DataFrame) and "wind_mw" not in buses:
-            wind_mw = days["wind"][1].max(axis=(1, 2), initial=0)[:, None]
-        nominal = nominal_powers(buses, pv is not None, wind_mw[:, 0])
-        days["load"] = _by_bus(load, "load", buses.index, nominal.load_mw, zone)
-        if pv is not None:
-            days["pv"] = _by_bus(pv, "pv", buses.index, nominal.pv_mw, zone)
-
-        self.dates: pd.DatetimeIndex = days["load"][0]
-        for dates, _ in days.values():
-            self.dates = self.dates.intersection(dates)
-        require(len(self.dates), "the series have no complete day in common: shift them to the same dates.")
-        mw = {name: values[:, dates.get_indexer(self.dates)] for name, (dates, values) in days.items()}
-
-        has_load = nominal.load_mw > 0
-        tangent = np.where(has_load, nominal.load_mvar, 0) / np.where(has_load, nominal.load_mw, 1)
-        load_mw = mw.pop("load")
-        self.load_mva = read_only(load_mw * (1 + 1j * tangent[..., None]))
-        self.generation_mw = read_only(sum(mw.values(), np.zeros(load_mw.shape)))
-        sources: dict[Kind, np.ndarray] = {"pv": nominal.pv_mw[:, 0], "wind": wind_mw[:, 0]}
-        # A table gives MW whatever the bus's size is, so its highest hour may be the better measure.
-        self._installed_mw = {
-            kind: np.maximum(size, mw[kind].max(axis=(1, 2))).sum()
-            for kind, size in sources.items()
-            if kind in mw
-        }
-        self._generation_mw = {
-            kind: mw[kind] if len(mw) > 1 else self.generation_mw for kind in self._installed_mw
-        }
-        steady_mvar = nominal.firm_mvar + np.where(has_load, 0, nominal.load_mvar)
-        self.firm_mva = read_only(nominal.firm_mw + 1j * steady_mvar)
+        self.n_segments = checked_count("segments", segments)
+        self._profiles = profiles = _with_steady_reactive_load(profiles_of(net, load, pv, wind).at(1))
+        self.buses, self.dates = profiles.buses, profiles.dates
+        mva = by_kind(profiles.paired, np.zeros(len(self.buses)))
+        load_mva, other_mva = mva.pop("load"), mva.pop("firm")
+        fed_mw = -other_mva.real.clip(max=0)
+        self.load_mva = read_only(load_mva + other_mva + fed_mw)
+        self.generation_mw = read_only(fed_mw - sum(one.real for one in mva.values()))
+        self.firm_mva = read_only(profiles.constant_mva[:, None])
         self.segment = read_only(self._segments())
 
     def __len__(self) -> int:
@@ -87,19 +59,8 @@ class MeasuredDays:
 
     def as_days(self) -> list[Day]:
         """Each is one scenario, and stands for its share of its segment of the first year."""
-        whole, days = np.ones(HOURS), []
-        firm = Part.certain("firm", self.firm_mva, whole)
-        for at, (date, weight) in enumerate(zip(self.dates, self._days_a_year, strict=True)):
-            output = {kind: mw[:, at] for kind, mw in self._generation_mw.items()}
-            parts = [Part.certain("load", self.load_mva[:, at], whole), firm]
-            parts += [Part.certain(kind, -mw, whole) for kind, mw in output.items()]
-            shares = {
-                str(kind): output[kind].sum(axis=0) / size
-                for kind, size in self._installed_mw.items()
-                if size
-            }
-            days.append(day_of(parts, shares, name=f"{date:%Y-%m-%d}", days=weight, step_h=1.0))
-        return days
+        days = zip(self._profiles.as_days(), self._days_a_year.tolist(), strict=True)
+        return [day._with(days=weight) for day, weight in days]
 
     def withdrawals(self, load_factor: float = 1.0, generation_factor: float = 1.0) -> np.ndarray:
         """Complex net withdrawals in MVA, (bus, day × hour)."""
@@ -156,26 +117,15 @@ class MeasuredDays:
         return segment
 
 
-def _by_bus(
-    given: pd.Series | pd.DataFrame, name: str, buses: pd.Index, peak_mw: np.ndarray, zone: tzinfo | None
-) -> tuple[pd.DatetimeIndex, np.ndarray]:
-    """The complete days, and MW (bus, day, hour)."""
-    given = on_the_clock(given, name, zone)
-    if not isinstance(given, pd.DataFrame):
-        shapes = daily_shapes(given, name)
-        require(peak_mw.any(), f"a {name} series is given, but no bus has {name}_mw to scale it by.")
-        hourly = averaged(shapes.to_numpy(), HOURS)
-        return shapes.index, peak_mw[..., None] * (hourly / hourly.max())
-
-    columns: list[Hashable] = list(given.columns)
-    require(columns and given.columns.is_unique, f"the {name} table needs one column for each of its buses.")
-    if unknown := [repr(bus) for bus in columns if bus not in buses]:
-        raise InputError(f"the {name} table names {listing('bus', unknown)}, which the network lacks.")
-    if len(lacking := buses[(peak_mw[:, 0] > 0) & ~buses.isin(columns)]):
-        raise InputError(f"the {name} table has no column for {listing('bus', lacking)}, which has {name}.")
-    tables = [daily_values(given[bus], f"bus {bus} {name}") for bus in columns]
-    dates = pd.concat(tables, axis=1, join="inner").index
-    mw = np.zeros((len(buses), len(dates), HOURS))
-    for row, table in zip(buses.get_indexer(columns), tables, strict=True):
-        mw[row] = averaged(table.loc[dates].to_numpy(), HOURS)
-    return dates, mw
+def _with_steady_reactive_load(profiles: Profiles) -> Profiles:
+    """A reactive load with no active power beside it has no power factor to keep, and stays constant."""
+    load, reactive = profiles.unpaired["load_mw"], profiles.unpaired["load_mvar"]
+    if load.by_bus or profiles.origins["load_mvar"] != POWER_FACTOR:
+        return profiles
+    mvar = reactive.sizes.toarray()
+    steady = np.where(load.sizes.toarray() == 0, mvar, 0)
+    profiles = profiles.with_powers(
+        profiles.unpaired | {"load_mvar": replace(reactive, sizes=sparse.csr_array(mvar - steady))}
+    )
+    profiles.constant_mva = profiles.constant_mva + 1j * steady[:, 0]
+    return profiles

@@ -1,30 +1,32 @@
 """How long measured errors last."""
 
 import numpy as np
-import pandas as pd
 from scipy.optimize import brentq
 
 from dnopt.errors import require
-from dnopt.grid.network import Network, checked
-from dnopt.scenarios.fitting import measured_groups, nominal_powers
+from dnopt.grid.network import Network
+from dnopt.scenarios.fitting import measured_groups
+from dnopt.scenarios.profile import POWERS
+from dnopt.scenarios.profiles import Profiles, profiles_of
+from dnopt.scenarios.scaling import Given
 
 _LONGEST_H = 1000.0
 
 
 def fitted_correlation_h(
-    net: Network, load: pd.Series, pv: pd.Series | None = None, *, step_h: float | None = None
+    net: Network, load: Given | Profiles | None = None, pv: Given | None = None, wind: Given | None = None, *, step_h: float | None = None
 ) -> float:
     """The `correlation_h` at which a drawn day's error in energy varies as much as a measured day's.
 
-    That error sizes storage. Errors are against the day-types of `DayTypes.from_series`, and load and PV
-    count by their sizes in the network.
+    That error sizes storage. Errors are against the day-types of `DayTypes.from_series`, and load and
+    generation count by their sizes in the network.
     """
-    nominal = nominal_powers(checked(net).buses, has_pv=pv is not None)
     measured, spreads = 0.0, []
-    for group in measured_groups(load, pv, False, step_h):
-        for days, peak_mw in ((group.load, nominal.load_mw), (group.pv, nominal.pv_mw)):
-            if len(days) > 1:
-                scaled = np.sqrt(group.days) * peak_mw.sum() * days
+    for group in measured_groups(profiles_of(net, load, pv, wind).at(step_h)):
+        for powers, _ in group.independent():
+            net_mw = np.sum([POWERS[power][1].real * one.total for power, one in powers.items()], axis=0)
+            if len(net_mw) > 1:
+                scaled = np.sqrt(group.days) * net_mw
                 measured += scaled.sum(axis=1).var(ddof=1)
                 spreads.append(scaled.std(axis=0, ddof=1))
     require(spreads, "the series have too few complete days to tell how long errors last.")

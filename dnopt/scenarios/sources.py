@@ -8,9 +8,10 @@ from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.day import Day, Scenarios
 from dnopt.scenarios.day_types import DayTypes
 from dnopt.scenarios.measured_days import MeasuredDays
+from dnopt.scenarios.profiles import Profiles, require_same_buses
 from dnopt.scenarios.timeline import Timeline
 
-Days = Scenarios | Timeline | MeasuredDays | Conditions | Day | Iterable[Day]
+Days = Scenarios | Profiles | Timeline | MeasuredDays | Conditions | Day | Iterable[Day]
 
 
 def as_scenarios(days: Days, net: Network) -> Scenarios:
@@ -22,11 +23,9 @@ def as_scenarios(days: Days, net: Network) -> Scenarios:
     )
     if isinstance(days, Conditions):
         days = days.as_days(net)
-    elif isinstance(days, MeasuredDays):
-        require(
-            len(days.buses) != len(net.buses) or days.buses.equals(net.buses.index),
-            "the measured days were made for other buses than the network's, or for another order of them.",
-        )
+    elif isinstance(days, MeasuredDays | Profiles):
+        if len(days.buses) == len(net.buses):
+            require_same_buses(days.buses, net, "the measured days")
         days = days.as_days()
     elif isinstance(days, Timeline):
         days = days.as_days()
@@ -34,7 +33,7 @@ def as_scenarios(days: Days, net: Network) -> Scenarios:
         days = [days]
     elif not isinstance(days, Iterable):
         raise InputError(
-            "days must be dnopt.Scenarios, Timeline, MeasuredDays or Conditions, or a list of Day, "
+            "days must be dnopt.Scenarios, Profiles, Timeline, MeasuredDays or Conditions, or a list of Day, "
             f"not a {type(days).__name__}."
         )
     scenarios = days if isinstance(days, Scenarios) else Scenarios(days)

@@ -1,6 +1,5 @@
 """Days in a row, each with the forecast that was made for it."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -10,14 +9,17 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, require
-from dnopt.grid.network import Network, checked
+from dnopt.grid.network import Network
 from dnopt.scenarios._checks import checked_array, checked_count, checked_like, checked_number
-from dnopt.scenarios.day import Day, Part, day_of, grown
-from dnopt.scenarios.day_types import DayTypes, _averaged_std, typical_day
-from dnopt.scenarios.fitting import day_type_names, nominal_powers
-from dnopt.scenarios.forecast_errors import error_factors
-from dnopt.scenarios.measured import daily_values, on_the_clock
-from dnopt.scenarios.steps import averaged, steps_per_day
+from dnopt.scenarios.day import Day, grown
+from dnopt.scenarios.day_types import DayTypes
+from dnopt.scenarios.drawing import N_STREAMS, mean_day, typical_day
+from dnopt.scenarios.fitting import day_type_names
+from dnopt.scenarios.forecast_errors import standard_errors
+from dnopt.scenarios.pairing import in_the_same_years
+from dnopt.scenarios.profiles import Profiles, checked_date, profiles_of
+from dnopt.scenarios.scaling import Given
+from dnopt.scenarios.steps import steps_per_day
 
 MOST_VALUES = 100_000_000
 # Apart from the streams of DayTypes.sample, whose keys are bytes: a replay must not meet the plan's errors.
@@ -74,20 +76,16 @@ class Timeline:
         require(isinstance(day_types, DayTypes), "day_types must be a dnopt.DayTypes.")
         n_steps = steps_per_day(day_types.step_h if step_h is None else step_h)
         _require_few_enough(day_types.load_mw.shape[1], checked_count("n_days", n_days), n_steps)
-        order, *streams = np.random.SeedSequence(checked_count("seed", seed, 0), spawn_key=_STREAM).spawn(3)
+        root = np.random.SeedSequence(checked_count("seed", seed, 0), spawn_key=_STREAM)
+        order, *streams = root.spawn(1 + N_STREAMS)
         shares = np.cumsum(day_types.days_per_year) / day_types.days_per_year.sum()
         kinds = np.searchsorted(shares, (np.random.default_rng(order).permutation(n_days) + 0.5) / n_days)
-        # error_factors takes its steps as one day, so the days are squeezed into one.
+        # standard_errors takes its steps as one day, so the days are squeezed into one.
         squeezed_h = checked_number("correlation_h", correlation_h) / n_days
-        factors = []
-        for stream, std, mean in zip(
-            streams, (day_types.load_std, day_types.pv_std), (day_types.load_mw, day_types.pv_mw), strict=True
-        ):
-            spread = np.array([_averaged_std(*pair, n_steps) for pair in zip(std, mean, strict=True)])[kinds]
-            factors.append(error_factors(stream, spread.ravel(), 1, 1, squeezed_h, 1).reshape(spread.shape))
+        standard = np.array([standard_errors(one, (1, 1, n_days * n_steps), squeezed_h, 1) for one in streams])
         days = [
-            typical_day(day_types, kind, load[None, None], pv[None, None], 365 / n_days)
-            for kind, load, pv in zip(kinds, *factors, strict=True)
+            typical_day(day_types, kind, list(errors), 365 / n_days)
+            for kind, errors in zip(kinds, np.split(standard, n_days, axis=-1), strict=True)
         ]
         return cls._of(days, day_types, year, load_growth, pv_growth)
 
@@ -95,8 +93,9 @@ class Timeline:
     def measured(
         cls,
         net: Network,
-        load: pd.Series,
-        pv: pd.Series | None = None,
+        load: Given | Profiles | None = None,
+        pv: Given | None = None,
+        wind: Given | None = None,
         *,
         start: str | pd.Timestamp,
         step_h: float | None = None,
@@ -108,36 +107,19 @@ class Timeline:
 
         The forecasts are the day-types of `DayTypes.from_series` on the series before `start`.
         """
-        series = {"load": load, "pv": on_the_clock(pv, "pv", getattr(load.index, "tz", None))}
-        days = {name: daily_values(one, name) for name, one in series.items() if one is not None}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".* series is incomplete")  # said above
-            past = before(start, load, series["pv"])
-            day_types = DayTypes.from_series(net, *past, step_h=step_h, load_std=0, pv_std=0)
-        dates = pd.concat(days, axis=1, join="inner").loc[_date(start) :].index
-        require(len(dates), f"the series have no complete day in common from {_date(start):%Y-%m-%d} on.")
-        names, n_steps = day_type_names(dates), steps_per_day(day_types.step_h)
+        profiles, first = profiles_of(net, load, pv, wind).at(step_h), checked_date("start", start)
+        profiles = profiles.with_powers(in_the_same_years(profiles.unpaired))
+        day_types = DayTypes.from_series(net, profiles.before(start), load_std=0, pv_std=0)
+        profiles = profiles.with_powers(
+            {power: one.at(profiles.n_steps, peak_before=first) for power, one in profiles.unpaired.items()}
+        )
+        dates = profiles.dates[profiles.dates >= first]
+        require(len(dates), f"the series have no complete day in common from {first:%Y-%m-%d} on.")
+        names = day_type_names(dates)
         if unseen := sorted(set(names) - set(day_types.names)):
             raise InputError(f"no {unseen[0]} lies before the start, so it has no forecast. Start later.")
-        _require_few_enough(len(net.buses), len(dates), n_steps)
-
-        shapes = {}
-        for name, table in days.items():
-            peak = table[table.index < _date(start)].max(axis=None)
-            shapes[name] = averaged(table.loc[dates].to_numpy(), n_steps) / peak
-        nominal = nominal_powers(
-            checked(net).buses.assign(**{"pv_mw": 0} if pv is None else {}), pv is not None
-        )
-        load_mva, firm_mva = (
-            nominal.load_mw + 1j * nominal.load_mvar,
-            nominal.firm_mw + 1j * nominal.firm_mvar,
-        )
-        firm, actual = Part.certain("firm", firm_mva, np.ones(n_steps)), []
-        for at, name in enumerate(names):
-            sun = {"pv": shapes["pv"][at]} if "pv" in shapes else {}
-            parts = [Part.certain("load", load_mva, shapes["load"][at]), firm]
-            parts += [Part.certain("pv", -nominal.pv_mw, shape) for shape in sun.values()]
-            actual.append(day_of(parts, sun, name=name, days=365 / len(names), step_h=24 / n_steps))
+        _require_few_enough(len(profiles.buses), len(dates), profiles.n_steps)
+        actual = [day._with(name=name) for day, name in zip(profiles.on(dates).as_days(), names, strict=True)]
         return cls._of(actual, day_types, year, load_growth, pv_growth)
 
     @classmethod
@@ -150,10 +132,8 @@ class Timeline:
             checked_number("load_growth", load_growth, -1, 1),
             checked_number("pv_growth", pv_growth, -1, 1),
         )
-        days, exact = [grown(day, *growth) for day in days], np.ones((1, 1, days[0].n_steps))
-        means = [
-            grown(typical_day(day_types, row, exact, exact, 1), *growth) for row in range(len(day_types))
-        ]
+        days = [grown(day, *growth) for day in days]
+        means = [grown(mean_day(day_types, row, days[0].n_steps), *growth) for row in range(len(day_types))]
         names = [day.name for day in days]
         kinds = [day_types.names.index(name) for name in names]
         forecast_p, forecast_q = (one[:, kinds] for one in _stacked(means))
@@ -186,20 +166,6 @@ class Timeline:
     def __repr__(self) -> str:
         size = f"{len(self.p_mw)} buses, steps of {self.step_h:g} h"
         return f"Timeline({len(self)} days of year {self.year}: {size})"
-
-
-def before(start: str | pd.Timestamp, *series: pd.Series | None) -> list:
-    """What each series holds before that date, by its own clock."""
-    past = [one if one is None else one[one.index.tz_localize(None) < _date(start)] for one in series]
-    require(all(one is None or len(one) for one in past), f"no reading lies before the start, {start}.")
-    return past
-
-
-def _date(given: str | pd.Timestamp) -> pd.Timestamp:
-    try:
-        return pd.to_datetime(str(given), format="ISO8601").tz_localize(None).normalize()
-    except (ValueError, AttributeError) as error:
-        raise InputError(f"start must be a date such as 2024-01-31, not {given!r}.") from error
 
 
 def _stacked(days: list[Day]) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,6 @@ from dnopt.results.stage_plan import StagePlan
 from dnopt.results.verdict import MAX_UNSERVED_SHARE, require_unserved_share, warn_of
 from dnopt.scenarios._checks import checked_count
 from dnopt.scenarios.conditions import Conditions
-from dnopt.scenarios.fitting import nominal_powers
 from dnopt.solving.cache import cached
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.trials import Effort
@@ -74,16 +73,9 @@ class MultiStage:
         require(callable(constraints), "constraints must be a function: constraints=lambda decision: [...].")
         for asset in assets.values():
             asset.operation([0], np.ones(1), conditions)  # fails now, not in the search
-        nominal = nominal_powers(net.buses.assign(pv_mw=net.buses.get("pv_mw", 0.0)), has_pv=True)
-        self._load = (nominal.load_mw + 1j * nominal.load_mvar) * conditions["load"]
+        existing = conditions.withdrawals(net)
+        self._load, self._existing = existing.pop("load"), np.sum(list(existing.values()), axis=0)
         require(self._load.real.any(), "the network has no load.")
-        sun = [conditions[name] for name in ("pv", "solar") if name in conditions.profiles]
-        require(
-            sun or not nominal.pv_mw.any(),
-            'some buses have pv_mw: give the conditions a profile "pv" or "solar".',
-        )
-        pv_mw = nominal.pv_mw * (sun[0] if sun else np.zeros(len(conditions)))
-        self._existing = nominal.firm_mw + 1j * nominal.firm_mvar - pv_mw
         self._conditions, self._offer = conditions, Offer(net, assets, lines, stages, constraints)
         reactive, segments = formulation == "linear_ac", checked_count("segments", segments)
         self._physics = Physics(net, np.ones(len(net.lines)), reactive, segments, self._largest_mva())
