@@ -41,4 +41,5 @@ class OwnProfiles:
         if not self.sizes:
             return f"not usable: {self.problem or ' '.join(self.notes)}"
         times = self.shapes.index
-        return f"{', '.join(self.sizes)}, in {len(times):,} steps from {times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d}"
+        span = f"from {times[0]:%Y-%m-%d} to {times[-1]:%Y-%m-%d}"
+        return f"{', '.join(self.sizes)}, in {len(times):,} steps {span}"

@@ -87,17 +87,28 @@ class Conditions:
             price = one_shape(_ONE, flat, profiles.dates)
         days = powers | {"price": price.at(profiles.n_steps)}
         for kind in also:
-            days.setdefault(f"{kind}_mw", one_shape(_ONE, profiles.share(kind).reshape(len(profiles), -1), profiles.dates))
+            days.setdefault(
+                f"{kind}_mw", one_shape(_ONE, profiles.share(kind).reshape(len(profiles), -1), profiles.dates)
+            )
         days = on_common_days(in_the_same_years(days))
 
-        chosen, share = representatives([one.share for key, one in days.items() if "mvar" not in key], n, seed)
+        chosen, share = representatives(
+            [one.share for key, one in days.items() if "mvar" not in key], n, seed
+        )
         kept = {
-            key: replace(one.days(chosen), shapes=np.array([with_their_mean(shape, chosen, share) for shape in one.shapes]))
+            key: replace(
+                one.days(chosen),
+                shapes=np.array([with_their_mean(shape, chosen, share) for shape in one.shapes]),
+            )
             for key, one in days.items()
         }
-        named = {label(key): kept[key].share.clip(min=0) for key in ("load_mw", "pv_mw", "wind_mw") if key in kept}
+        named = {
+            label(key): kept[key].share.clip(min=0) for key in ("load_mw", "pv_mw", "wind_mw") if key in kept
+        }
         conditions = Conditions(named | {_PRICE: kept["price"].share}, 365 * share, step_h)
-        conditions._at_buses = _AtBuses(profiles.buses, {key: kept[key] for key in powers}, profiles.constant_mva)
+        conditions._at_buses = _AtBuses(
+            profiles.buses, {key: kept[key] for key in powers}, profiles.constant_mva
+        )
         return conditions
 
     @staticmethod
@@ -157,7 +168,9 @@ class Conditions:
 
     @property
     def _with_pv(self) -> dict[str, np.ndarray]:
-        return self.profiles | ({"pv": self.profiles.get("pv", self.profiles["solar"])} if "solar" in self.profiles else {})
+        return self.profiles | (
+            {"pv": self.profiles.get("pv", self.profiles["solar"])} if "solar" in self.profiles else {}
+        )
 
     def _scaling(self, buses: pd.DataFrame) -> _AtBuses:
         nominal, shapes = nominal_powers(buses, has_pv=False), self._with_pv
@@ -166,8 +179,9 @@ class Conditions:
             'some buses have pv_mw: give the conditions a profile "pv" or "solar".',
         )
         if "wind" not in shapes and nominal.wind_mw.any():
+            windy = listing("bus", buses.index[nominal.wind_mw > 0])
             warn(
-                f'the conditions have no profile "wind", so the wind at {listing("bus", buses.index[nominal.wind_mw > 0])} '
+                f'the conditions have no profile "wind", so the wind at {windy} '
                 "follows days of the bundled year, which is from Germany in 2016."
             )
             shapes["wind"] = self._bundled_wind()

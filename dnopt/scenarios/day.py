@@ -174,7 +174,7 @@ class Day:
         return self._snapshots(sign * part.scale * part.mw * part.factor for part in chosen)
 
     def deviation(self, values: Values) -> Values:
-        """Each snapshot's value less the mean over the scenarios of its step; of an array or an expression."""
+        """Each snapshot's value less the mean over the scenarios of its step, of an array or expression."""
         require(
             np.shape(values) == self.hours.shape,
             f"deviation needs one value for each of the {len(self.hours)} snapshots.",

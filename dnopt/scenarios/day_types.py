@@ -10,7 +10,14 @@ from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, listing, require
 from dnopt.grid.network import Network
-from dnopt.scenarios._checks import warn, checked_array, checked_count, checked_like, checked_number, read_only
+from dnopt.scenarios._checks import (
+    checked_array,
+    checked_count,
+    checked_like,
+    checked_number,
+    read_only,
+    warn,
+)
 from dnopt.scenarios.day import Day, Scenarios, grown
 from dnopt.scenarios.drawing import KINDS, N_STREAMS, typical_day
 from dnopt.scenarios.fitting import fitted
@@ -75,7 +82,9 @@ class DayTypes:
         for name, given in zip(_LIKE_LOAD, (load_mvar, pv_mw, *optional), strict=True):
             vars(self)[name] = checked_like(name, given, "load_mw", load)
         for name in ("pv_mw", "wind_mw"):
-            require((vars(self)[name] >= 0).all(), f"{name} has negative values; give generation as positive.")
+            require(
+                (vars(self)[name] >= 0).all(), f"{name} has negative values; give generation as positive."
+            )
         for kind, std in zip(KINDS, (load_std, pv_std, wind_std, firm_std), strict=True):
             vars(self)[f"{kind}_std"] = _checked_std(f"{kind}_std", std, (n_types, n_steps))
         vars(self).update(

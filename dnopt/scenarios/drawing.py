@@ -27,7 +27,9 @@ def typical_day(day_types: "DayTypes", row: int, standard: Sequence[np.ndarray],
     at_step = {kind: _averaged_std(std[kind], means[kind].real, n_steps) for kind in KINDS}
     drawn: dict[Kind, Drawn] = {}
     for errors in day_types.measured[row] if day_types.measured else ():
-        changed = {kind: at_step[kind] for kind, one in errors.std.items() if not np.array_equal(one, std[kind])}
+        changed = {
+            kind: at_step[kind] for kind, one in errors.std.items() if not np.array_equal(one, std[kind])
+        }
         drawn |= errors.drawn(standard[-2 if "load" in errors.std else -1][0], changed)
 
     parts, profiles = list[Part](), {}
@@ -40,7 +42,11 @@ def typical_day(day_types: "DayTypes", row: int, standard: Sequence[np.ndarray],
             factor = np.divide(mva.real.sum(axis=0), total, out=np.ones(mva.shape[1:]), where=total != 0)
         else:
             factors = error_factors(stream, at_step[kind])
-            parts += [Part(kind, mean.real.copy(), mean.imag.copy(), factors)] if kind != "wind" or mean.any() else []
+            parts += (
+                [Part(kind, mean.real.copy(), mean.imag.copy(), factors)]
+                if kind != "wind" or mean.any()
+                else []
+            )
             # Where each bus has errors of its own, new PV has those of the existing plants together.
             by_size = kind == "pv" and len(factors) > 1 and mean.any()
             factor = np.average(factors, axis=0, weights=mean.real.sum(axis=(1, 2)) if by_size else None)
@@ -52,7 +58,9 @@ def typical_day(day_types: "DayTypes", row: int, standard: Sequence[np.ndarray],
 def mean_day(day_types: "DayTypes", row: int, n_steps: int) -> Day:
     """With no errors."""
     whole = np.ones(n_steps)
-    parts = [Part.certain(kind, averaged(mva, n_steps), whole) for kind, mva in _means(day_types, row).items()]
+    parts = [
+        Part.certain(kind, averaged(mva, n_steps), whole) for kind, mva in _means(day_types, row).items()
+    ]
     return day_of(parts, {}, name=day_types.names[row], days=1, step_h=24 / n_steps)
 
 
@@ -72,7 +80,9 @@ def _with_errors(kind: Kind, mean: np.ndarray, drawn: Drawn) -> np.ndarray:
         return mean + drawn.error
     p, q = (
         now + error * np.divide(now, then, out=np.ones(now.shape), where=np.abs(then) > NOTHING_MW)
-        for now, then, error in ([part(one) for one in (mean, drawn.mean, drawn.error)] for part in (np.real, np.imag))
+        for now, then, error in (
+            [part(one) for one in (mean, drawn.mean, drawn.error)] for part in (np.real, np.imag)
+        )
     )
     return p + 1j * q if kind == "load" else p.clip(max=0)
 

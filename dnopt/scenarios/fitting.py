@@ -64,7 +64,8 @@ def fitted(profiles: Profiles, sunny_cloudy: bool, given_std: Mapping[Kind, Arra
         for kind in ("load", "pv", "wind", "firm")
     }
     measured = [
-        tuple(_errors(powers) for powers, is_normal in group.independent() if not is_normal) for group in groups
+        tuple(_errors(powers) for powers, is_normal in group.independent() if not is_normal)
+        for group in groups
     ]
     return spreads | {
         "load_mw": mean("load_mw"),
@@ -136,7 +137,8 @@ def _require_several_days(groups: list[Group], kinds: list[Kind]) -> None:
         single = {name: one for name, one in powers.items() if one and len(one.dates) == 1}
         if not single:
             continue
-        problem = f"the {kind} series has one complete day for {', '.join(map(repr, single))}, too few to measure a spread"
+        names = ", ".join(map(repr, single))
+        problem = f"the {kind} series has one complete day for {names}, too few to measure a spread"
         # A network's own profiles are often of one day, and its user has no longer series to give.
         require(
             all(one.by_bus for one in single.values()),

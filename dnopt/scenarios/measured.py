@@ -26,7 +26,9 @@ def on_the_clock(series: Readings, name: str, zone: tzinfo | None) -> Readings:
     return series.tz_convert(zone)
 
 
-def complete_days(table: pd.DataFrame, name: str, signed: bool = False) -> tuple[pd.DatetimeIndex, np.ndarray]:
+def complete_days(
+    table: pd.DataFrame, name: str, signed: bool = False
+) -> tuple[pd.DatetimeIndex, np.ndarray]:
     """The dates on which no column lacks a reading, and the values (column, day, step).
 
     The times are sorted, and mark the start of a step. Where the clock changes, a repeated hour is averaged

@@ -56,7 +56,9 @@ class MeasuredErrors:
         for power, one in profiles.items():
             (kind, unit), centre = POWERS[power], one.shapes.mean(axis=1, keepdims=True)
             mean[kind] = mean.get(kind, 0) + unit * one.at_buses(centre)
-            error[kind] = error.get(kind, 0) + unit * one.at_buses(kept[kind] * (one.shapes[:, day, steps] - centre))
+            error[kind] = error.get(kind, 0) + unit * one.at_buses(
+                kept[kind] * (one.shapes[:, day, steps] - centre)
+            )
         return {kind: Drawn(mean[kind], error[kind], lacking[kind]) for kind in mean}
 
 

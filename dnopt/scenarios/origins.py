@@ -15,9 +15,9 @@ from dnopt.scenarios._checks import warn
 from dnopt.scenarios.bundled import bundled_profile
 from dnopt.scenarios.measured import complete_days
 from dnopt.scenarios.nominal import nominal_powers, warn_of_constant, without_dust
-from dnopt.scenarios.pairing import by_the_calendar, label, on_common_days, in_the_same_years
+from dnopt.scenarios.pairing import by_the_calendar, in_the_same_years, label, on_common_days
 from dnopt.scenarios.profile import POWERS, Profile, many_shapes, one_shape
-from dnopt.scenarios.scaling import Given, Scale, scaled
+from dnopt.scenarios.scaling import MW_IN, Given, Scale, scaled
 
 GIVEN, OWN, BUNDLED, POWER_FACTOR = (
     "the given series",
@@ -39,7 +39,9 @@ class Origins:
         self._all_bundled = not (given or self._own.sizes)
         # With a measured load, PV is not made up: the load may be net of it.
         self._has_pv = "pv" in given or "load" not in given or "pv_mw" in self._own.sizes
-        self._nominal = nominal_powers(_with_wind_sizes(net.buses, given.get("wind")), self._has_pv)
+        self._nominal = nominal_powers(
+            _with_wind_sizes(net.buses, given.get("wind"), scales.get("wind")), self._has_pv
+        )
         self._steady_mvar = np.zeros(len(self._buses))
         self._constant = {name: self._nominal[name].to_numpy() for name in ("other_mw", "other_mvar")}
 
@@ -54,7 +56,9 @@ class Origins:
             elif power == "load_mw" or (power in ("pv_mw", "wind_mw") and size.any()):
                 self._take_bundled(power)
         warn_of_constant(self._buses, self._constant["other_mw"])
-        self.constant_mva = 1j * (self._steady_mvar - self._constant["other_mvar"]) - self._constant["other_mw"]
+        self.constant_mva = (
+            1j * (self._steady_mvar - self._constant["other_mvar"]) - self._constant["other_mw"]
+        )
 
     def _take_given(self, power: str, given: Given, scale: Scale | None) -> None:
         size = self._nominal[power].clip(lower=0) if power == "other_mw" else self._nominal[power]
@@ -80,7 +84,9 @@ class Origins:
         """Each bus's profiles grow with its size in the bus table."""
         own, size = self._own, self._nominal[power].to_numpy()
         rows = own.nominal.index.get_indexer(self._buses)
-        then, covered = (np.where(rows >= 0, one[power].to_numpy()[rows], 0) for one in (own.nominal, own.covered))
+        then, covered = (
+            np.where(rows >= 0, one[power].to_numpy()[rows], 0) for one in (own.nominal, own.covered)
+        )
         factor = np.divide(size, then, out=1.0 * (rows >= 0), where=then != 0)
         sizes = sparse.csr_array(sparse.diags_array(factor) @ own.sizes[power][rows])
         used, (dates, shapes) = np.unique(own.sizes[power].indices), self._own_days
@@ -94,7 +100,9 @@ class Origins:
             profile = profile.plus(one_shape(rest, total / (np.abs(total).max() or 1), dates))
         elif rest.any() and power != "storage_mw":
             self._warn_of_bundled(power, rest)
-            profile = profile.plus(by_the_calendar(bundled_profile(label(power), rest), dates).at(profile.n_steps))
+            profile = profile.plus(
+                by_the_calendar(bundled_profile(label(power), rest), dates).at(profile.n_steps)
+            )
         self.profiles[power], self.origins[power] = profile, OWN
 
     def _take_power_factor(self, load_mvar: np.ndarray) -> None:
@@ -131,7 +139,9 @@ class Origins:
         for note in self._own.notes:
             warn(note)
         shapes = self._own.shapes
-        on_one_clock = shapes if self.zone is None or shapes.index.tz is None else shapes.tz_convert(self.zone)
+        on_one_clock = (
+            shapes if self.zone is None or shapes.index.tz is None else shapes.tz_convert(self.zone)
+        )
         return complete_days(on_one_clock, "network's own", signed=True)
 
 
@@ -151,9 +161,12 @@ def _usable(own: OwnProfiles | None, needed: bool) -> OwnProfiles:
     return own
 
 
-def _with_wind_sizes(buses: pd.DataFrame, wind: Given | None) -> pd.DataFrame:
+def _with_wind_sizes(buses: pd.DataFrame, wind: Given | None, scale: Scale | None) -> pd.DataFrame:
     """A table of wind says where the turbines are, so that a negative `p_mw` there is not counted twice."""
     if not isinstance(wind, pd.DataFrame) or "wind_mw" in buses or not wind.columns.is_unique:
         return buses
-    nominal = nominal_powers(buses, has_pv=False)
-    return buses.assign(wind_mw=nominal.other_mw.clip(lower=0) * buses.index.isin(wind.columns))
+    most_mw = wind.apply(pd.to_numeric, errors="coerce").max().reindex(buses.index).fillna(0).clip(lower=0)
+    most_mw = (
+        most_mw.mask(most_mw > 0, np.inf) if scale in ("peak", "share") else most_mw * MW_IN[scale or "mw"]
+    )
+    return buses.assign(wind_mw=nominal_powers(buses, has_pv=False).other_mw.clip(0, most_mw))

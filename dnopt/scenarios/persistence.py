@@ -14,7 +14,12 @@ _LONGEST_H = 1000.0
 
 
 def fitted_correlation_h(
-    net: Network, load: Given | Profiles | None = None, pv: Given | None = None, wind: Given | None = None, *, step_h: float | None = None
+    net: Network,
+    load: Given | Profiles | None = None,
+    pv: Given | None = None,
+    wind: Given | None = None,
+    *,
+    step_h: float | None = None,
 ) -> float:
     """The `correlation_h` at which a drawn day's error in energy varies as much as a measured day's.
 

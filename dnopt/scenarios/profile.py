@@ -68,7 +68,7 @@ class Profile:
         return replace(self, shapes=self.shapes[:, which], dates=self.dates[which])
 
     def at(self, n_steps: int, peak_before: pd.Timestamp | None = None) -> "Profile":
-        """Averaged to so many steps a day. A peak is that of such a step, or of an hour if they are longer."""
+        """Averaged to so many steps a day. A peak is that of such a step, but of an hour at most."""
         shapes = averaged(self.shapes, n_steps)
         if self.stretched:
             counted = self.shapes if peak_before is None else self.shapes[:, self.dates < peak_before]

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Mapping
 from datetime import date
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,7 +20,7 @@ from dnopt.scenarios.profile import POWERS, Profile, by_kind
 from dnopt.scenarios.scaling import Given, Scale, checked_scales
 from dnopt.scenarios.steps import steps_per_day
 
-Date = str | date | pd.Timestamp
+Date: TypeAlias = str | date | pd.Timestamp
 
 
 class Profiles:
@@ -129,7 +130,7 @@ class Profiles:
 
     def on(self, dates: Iterable[Date]) -> "Profiles":
         """Some of the days, with the values that they have here."""
-        require(not isinstance(dates, Date), 'give a list of dates: on(["2016-01-31"]).')
+        require(not isinstance(dates, str | date), 'give a list of dates: on(["2016-01-31"]).')
         wanted = pd.DatetimeIndex([checked_date("a day", one) for one in dates]).unique().sort_values()
         require(len(wanted), "give at least one date.")
         if (lacking := ~wanted.isin(self.dates)).any():
@@ -165,8 +166,10 @@ class Profiles:
         return len(self.dates)
 
     def __repr__(self) -> str:
-        size = f"{len(self)} days from {span(self.dates)}, in steps of {self.step_h:g} h, at {len(self.buses)} buses"
-        return "\n".join([f"Profiles: {size}", *(f"{name}: {origin}" for name, origin in self.origins.items())])
+        size = f"{len(self)} days from {span(self.dates)}, in steps of {self.step_h:g} h"
+        return "\n".join(
+            [f"Profiles of {len(self.buses)} buses: {size}", *(f"{name}: {origin}" for name, origin in self.origins.items())]
+        )
 
     def with_powers(self, unpaired: Mapping[str, Profile], n_steps: int | None = None) -> "Profiles":
         """Internal: a copy with other series beneath it."""
@@ -188,19 +191,27 @@ class Profiles:
         return total
 
 
-def profiles_of(net: Network, load: Given | Profiles | None, pv: Given | None, wind: Given | None) -> Profiles:
+def profiles_of(
+    net: Network, load: Given | Profiles | None, pv: Given | None, wind: Given | None
+) -> Profiles:
     """What the classes of days make of their arguments: ready `Profiles`, or series."""
     if isinstance(load, Profiles):
         require(pv is None and wind is None, "give pv and wind to Profiles, not beside them.")
         require_same_buses(load.buses, checked(net), "the profiles")
         return load
     profiles = Profiles(net, load, pv, wind)
-    for name, given in (("pv", pv), ("wind", wind)):
-        require(
-            not isinstance(given, pd.Series) or profiles.unpaired[f"{name}_mw"].installed_mw,
-            f"a {name} series is given, but no bus has {name}_mw to scale it by.",
-        )
+    require_sizes(profiles, [name for name, given in (("pv", pv), ("wind", wind)) if given is not None])
     return profiles
+
+
+def require_sizes(profiles: Profiles, kinds: list[str]) -> None:
+    for kind in kinds:
+        profile = profiles.unpaired[f"{kind}_mw"]
+        require(
+            profile.by_bus or profile.installed_mw,
+            f"a {kind} series is given, but no bus has {'PV' if kind == 'pv' else 'wind_mw'}: set the bus "
+            f"column {kind}_mw to its peak.",
+        )
 
 
 def require_same_buses(buses: pd.Index, net: Network, what: str) -> None:

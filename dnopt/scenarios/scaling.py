@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import replace
 from datetime import tzinfo
-from typing import Literal, get_args
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 import pandas as pd
@@ -16,11 +16,11 @@ from dnopt.scenarios.plausibility import plausible_power, warn_if_off_noon
 from dnopt.scenarios.profile import Profile, many_shapes, one_shape
 
 Scale = Literal["peak", "share", "mw", "kw"]
-Given = pd.Series | pd.DataFrame
+Given: TypeAlias = pd.Series | pd.DataFrame
 
 _SIGNED = ("load_mvar", "other")
 _SIZED_BY = {"load_mvar": "load_mvar", "other": "constant generation"}
-_MW_IN = {"mw": 1.0, "kw": 1e-3}
+MW_IN = {"mw": 1.0, "kw": 1e-3}
 _UNITS = {"mw": "mw", "mvar": "mw", "kw": "kw", "kvar": "kw"}
 # A series this many times the buses' size is more likely in another unit.
 _TOO_LARGE = 20
@@ -44,7 +44,9 @@ def scaled(given: Given, name: str, size: pd.Series, scale: Scale | None, zone: 
     rows = _rows(given, name, size) if is_table else None
     columns = {f"bus {bus} {name}": given[bus] for bus in given} if is_table else {name: given}
     _require_unit(given, name, scale)
-    table = pd.DataFrame({key: plausible_power(checked_series(one, key), key) for key, one in columns.items()})
+    table = pd.DataFrame(
+        {key: plausible_power(checked_series(one, key), key) for key, one in columns.items()}
+    )
     if name == "pv":
         warn_if_off_noon(table.sum(axis=1))
     dates, shapes = complete_days(table, name, signed=name in _SIGNED)
@@ -53,17 +55,20 @@ def scaled(given: Given, name: str, size: pd.Series, scale: Scale | None, zone: 
     nominal, sized_by = size.to_numpy(), _SIZED_BY.get(name, f"{name}_mw")
     if rows is not None:
         unsized = rows[(nominal[rows] == 0) & shapes.any(axis=(1, 2))]
-        if scale not in _MW_IN and len(unsized):
+        if scale not in MW_IN and len(unsized):
             raise InputError(
-                f"the {name} table has a column for {listing('bus', size.index[unsized])}, with no {sized_by} "
-                'to scale it by. Give the size, or the table in MW with scale="mw".'
+                f"the {name} table has a column for {listing('bus', size.index[unsized])}, with no "
+                f'{sized_by} to scale it by. Give the size, or the table in MW with scale="mw".'
             )
-        entries = np.full(len(rows), _MW_IN[scale]) if scale in _MW_IN else nominal[rows]
+        entries = np.full(len(rows), MW_IN[scale]) if scale in MW_IN else nominal[rows]
         sizes = sparse.csr_array((entries, (rows, np.arange(len(rows)))), shape=(len(size), len(rows)))
         profile = many_shapes(sizes, shapes, dates, nominal)
-    elif scale in _MW_IN:
-        require(nominal.sum(), f"the {name} series is the feeder's total, but no bus has {sized_by} to share it by.")
-        profile = one_shape(nominal, _MW_IN[scale] * shapes[0] / nominal.sum(), dates)
+    elif scale in MW_IN:
+        require(
+            nominal.sum(),
+            f"the {name} series is the feeder's total, but no bus has {sized_by} to share it by.",
+        )
+        profile = one_shape(nominal, MW_IN[scale] * shapes[0] / nominal.sum(), dates)
     else:
         profile = one_shape(nominal, shapes[0], dates)
     if scale == "peak":
@@ -85,7 +90,7 @@ def _rows(table: pd.DataFrame, name: str, size: pd.Series) -> np.ndarray:
 
 def _require_unit(given: Given, name: str, scale: Scale) -> None:
     """`read_series` keeps the units of the file's headings."""
-    if scale not in _MW_IN or not isinstance(given, Given):
+    if scale not in MW_IN or not isinstance(given, pd.Series | pd.DataFrame):
         return
     units = given.attrs.get("units", {}) if isinstance(given, pd.DataFrame) else {}
     for unit in filter(None, [given.attrs.get("unit"), *units.values()]):
@@ -93,13 +98,18 @@ def _require_unit(given: Given, name: str, scale: Scale) -> None:
         remedy = f'Give scale="{right}"' if right else 'Convert it to MW, or give scale="peak" or "share"'
         require(
             right == scale,
-            f'the {name} series is in {unit}, but would be taken as {"MW" if scale == "mw" else "kW"}. '
-            f'{remedy}. If you have converted it, clear its attrs.',
+            f"the {name} series is in {unit}, but would be taken as {'MW' if scale == 'mw' else 'kW'}. "
+            f"{remedy}. If you have converted it, clear its attrs.",
         )
 
 
 def _warn_if_too_large(profile: Profile, name: str, size_mw: float, scale: Scale) -> None:
     times = np.abs(profile.total).max() / size_mw if size_mw else np.abs(profile.share).max()
     if times > _TOO_LARGE:
-        slip = {"share": "in percent", "mw": 'in kW? Then give scale="kw". Or is it in W', "kw": "in W"}[scale]
-        warn(f'with scale="{scale}", the {name} series reaches {times:,.0f} times the buses\' size. Is it {slip}?')
+        slip = {"share": "in percent", "mw": 'in kW? Then give scale="kw". Or is it in W', "kw": "in W"}[
+            scale
+        ]
+        warn(
+            f'with scale="{scale}", the {name} series reaches {times:,.0f} times the size of its buses. '
+ f"Is it {slip}?"
+        )

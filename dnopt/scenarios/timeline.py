@@ -82,7 +82,9 @@ class Timeline:
         kinds = np.searchsorted(shares, (np.random.default_rng(order).permutation(n_days) + 0.5) / n_days)
         # standard_errors takes its steps as one day, so the days are squeezed into one.
         squeezed_h = checked_number("correlation_h", correlation_h) / n_days
-        standard = np.array([standard_errors(one, (1, 1, n_days * n_steps), squeezed_h, 1) for one in streams])
+        standard = np.array(
+            [standard_errors(one, (1, 1, n_days * n_steps), squeezed_h, 1) for one in streams]
+        )
         days = [
             typical_day(day_types, kind, list(errors), 365 / n_days)
             for kind, errors in zip(kinds, np.split(standard, n_days, axis=-1), strict=True)

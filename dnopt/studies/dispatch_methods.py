@@ -14,7 +14,7 @@ from dnopt.assets.reinforcement import Reinforcement
 from dnopt.assets.storage import Storage
 from dnopt.errors import ResultWarning, SolveError, require
 from dnopt.grid.network import Network
-from dnopt.io.cases import bundled_series, load_day_types
+from dnopt.io.cases import load_day_types
 from dnopt.planning.dispatch.controller import replay
 from dnopt.planning.dispatch.dispatchability import Dispatchability
 from dnopt.planning.dispatch.expansion import Expansion
@@ -23,11 +23,13 @@ from dnopt.planning.dispatch.single_block import SingleBlock
 from dnopt.results.plan import Plan
 from dnopt.results.replay import Replay
 from dnopt.scenarios import DayTypes, Scenarios, fitted_correlation_h
+from dnopt.scenarios.profiles import checked_date
 from dnopt.scenarios.steps import steps_per_day
-from dnopt.scenarios.timeline import Timeline, before
+from dnopt.scenarios.timeline import Timeline
 from dnopt.studies import memory
 from dnopt.studies.limits import Snapshots, broken_limits, clock, infeasible, require_few_snapshots
 from dnopt.studies.outcome import Outcome
+from dnopt.studies.series import has_own_profiles, is_measured, profiles_of
 from dnopt.studies.study_file import StudyFile
 
 _FEW_SCENARIOS = 8
@@ -37,6 +39,7 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
     new = _new_buses(given.new_buses) if given.method == "expansion" else None
     joined = new.joined(net) if new else net
+    joined.profiles = net.profiles
     candidates, reinforcement = file.candidates(net), getattr(given, "reinforcement", None)
     if candidates is None:
         marked = net.buses.reindex(columns=["storage_candidate"]).storage_candidate.eq(True)
@@ -94,23 +97,25 @@ def _new_buses(given: Any) -> NewBuses:
 def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, Timeline | None, int | None]:
     """The days to plan, those to replay, and the workers that there is memory for."""
     given, again, seed = file.settings.scenarios, file.settings.replay, file.settings.seed
-    series = file.series()
-    require("load" in series or not series, "[series.pv] needs a [series.load] beside it.")
-    require(series or again.start is None, "replay.start needs a measured [series.load].")
-    step = {"step_h": given.step_h}
-    if series:
-        past = [series["load"], series.get("pv")]
-        past = past if again.start is None else before(again.start, *past)
-        day_types = DayTypes.from_series(net, *past, **step)
+    measured, step = is_measured(file) or has_own_profiles(net), {"step_h": given.step_h}
+    require(
+        measured or again.start is None,
+        "replay.start needs a measured [series.load], or a network with its own profiles.",
+    )
+    if net.name == "swiss55" and not measured:
+        profiles, past, day_types = None, None, load_day_types(net)
+        file.derived["series.load"] = "swiss55's"
     else:
-        day_types, past = load_day_types(net), [] if net.name == "swiss55" else list(bundled_series(net))
-        file.derived["series.load"] = (
-            "the bundled year, with the nominal load as its peak" if past else "swiss55's"
-        )
+        profiles = profiles_of(file, net)
+        past = profiles if again.start is None else profiles.before(again.start)
+        day_types = DayTypes.from_series(net, past, step_h=given.step_h if measured else None)
 
-    spreads = given.model_dump(include={"load_std", "pv_std"}, exclude_none=True)
-    for name in {"load_std", "pv_std"} - set(spreads):
+    names = {"load_std", "pv_std", "wind_std", "firm_std"}
+    spreads = given.model_dump(include=names, exclude_none=True)
+    for name in names - set(spreads):
         values = getattr(day_types, name)
+        if name in ("wind_std", "firm_std") and not (day_types.measured and values.any()):
+            continue
         file.derived[f"scenarios.{name}"] = (
             f"from the series: {np.median(values[values > 0]) if values.any() else 0:.2g} at the median"
         )
@@ -122,17 +127,17 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
     if correlation_h is None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ResultWarning)  # the day-types have reported the gaps
-            correlation_h = fitted_correlation_h(net, *past, **step) if past else 0.0
+            correlation_h = fitted_correlation_h(net, past, **step) if past is not None else 0.0
         file.derived["scenarios.correlation_h"] = (
-            f"fitted to the series: {correlation_h:.3g}" if past else "0"
+            f"fitted to the series: {correlation_h:.3g}" if past is not None else "0"
         )
 
     n_steps, solve = steps_per_day(given.step_h), file.settings.solve
     require_few_snapshots(net, len(day_types) * given.years * given.count * n_steps)
     require(given.planned_years <= given.years, "scenarios.planned_years is more than scenarios.years.")
     replayed_days = again.days
-    if again.start is not None:
-        replayed_days = (series["load"].index[-1] - before(again.start, series["load"])[0].index[-1]).days + 1
+    if profiles is not None and again.start is not None:
+        replayed_days = int((profiles.unpaired["load_mw"].dates >= checked_date("start", again.start)).sum())
     common = step | {"load_growth": given.load_growth, "pv_growth": given.pv_growth}
     drawing = {"correlation_h": correlation_h, "seed": seed}
     few = day_types.sample(min(given.count, _FEW_SCENARIOS), years=given.years, **common, **drawing)
@@ -147,6 +152,7 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
         steps=n_steps,
         draws=given.draws or 0,
         replayed_days=replayed_days,
+        measured_errors=bool(day_types.measured),
     )
     workers = memory.require_room(need, solve.workers)
 
@@ -154,7 +160,7 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
     scenarios = scenarios.thinned(given.planned_years)
     common["year"] = scenarios.years[(len(scenarios.years) - 1) // 2]
     if again.start is not None:
-        timeline = Timeline.measured(net, series["load"], series.get("pv"), start=again.start, **common)
+        timeline = Timeline.measured(net, profiles, start=again.start, **common)
         file.derived["replay.days"] = f"the {len(timeline)} measured from the start on"
         return scenarios, timeline, workers
     drawn = Timeline.drawn(day_types, again.days, **common, **drawing) if again.days else None

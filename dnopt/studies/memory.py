@@ -43,6 +43,7 @@ def for_dispatch(
     steps: int,
     draws: int,
     replayed_days: int,
+    measured_errors: bool = False,
 ) -> list[Part]:
     buses, snapshots = len(net.buses), scenarios * steps
     replayed = buses * replayed_days * steps
@@ -65,6 +66,13 @@ def for_dispatch(
             f"plan fewer scenarios.planned_years or scenarios.day_types, {shorter}",
         ),
         Part("the reduction of the draws", 25 * draws**2 + 60 * draws * steps, "reduce scenarios.draws"),
+        Part(
+            "the measured errors of each bus",
+            measured_errors
+            * buses
+            * (steps * 250 * max(draws, scenarios) + 60 * (days * snapshots + replayed_days * steps)),
+            "reduce scenarios.draws, scenarios.count or replay.days, or raise scenarios.step_h",
+        ),
         Part(
             "the replay",
             max(100 * replayed, 40 * replayed + replayed_days * (40_000 + 100 * steps * candidates)),

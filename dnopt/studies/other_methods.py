@@ -1,6 +1,8 @@
 """Studies by expected gains, in stages, and of the switch state."""
 
 import math
+import warnings
+from dataclasses import replace
 from collections.abc import Iterator
 from typing import Any
 
@@ -9,9 +11,8 @@ import pandas as pd
 
 from dnopt.assets.line_choices import LineChoices
 from dnopt.assets.storage_units import StorageUnits
-from dnopt.errors import require
+from dnopt.errors import ResultWarning, require
 from dnopt.grid.network import Network
-from dnopt.io.cases import load_profiles
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.study import ExpectedGain
 from dnopt.planning.expected_gain.upgrades import Upgrade
@@ -24,14 +25,14 @@ from dnopt.results.plan import STORAGE_COLUMNS
 from dnopt.results.stage_plan import StagePlan
 from dnopt.results.switch_plan import SwitchPlan
 from dnopt.scenarios.conditions import Conditions
-from dnopt.scenarios.fitting import nominal_powers
-from dnopt.scenarios.measured import on_the_clock
 from dnopt.scenarios.measured_days import HOURS, MeasuredDays
+from dnopt.scenarios.profiles import Profiles
 from dnopt.scenarios.steps import steps_per_day
 from dnopt.studies import memory
 from dnopt.studies.limits import Snapshots, broken_limits, clock, require_few_snapshots
 from dnopt.studies.outcome import Outcome
 from dnopt.studies.schema import ASSETS
+from dnopt.studies.series import has_own_profiles, is_measured, price_of, profiles_of
 from dnopt.studies.study_file import StudyFile, by_id_or_name
 
 _OF_A_SWITCH_STATE = (
@@ -48,16 +49,17 @@ _OF_A_SWITCH_STATE = (
 
 def plan_by_gains(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
-    series = _series(file, [name for name in ("pv", "wind") if _has(net, name)])
-    require_few_snapshots(net, len(series["load"]))
-    candidates, load = file.candidates(net), series["load"]
-    hours = (load.index[-1] - load.index[0]) // pd.Timedelta(hours=1) + 1
+    profiles = _profiles(file, net if given.series.pv else _with_pv_stated(net))
+    if not (is_measured(file) or has_own_profiles(net)):  # the nominal load is that of the highest hour
+        profiles = profiles.with_powers({key: replace(one, stretched=True) for key, one in profiles.unpaired.items()})
+    candidates, hours = file.candidates(net), HOURS * len(profiles.unpaired["load_mw"].dates)
+    require_few_snapshots(net, hours)
     trials = math.prod(np.size(one) for one in given.weights.values())
     need = memory.for_gains(
         net, hours, given.outlook.years, len(candidates or net.buses), given.segments, trials
     )
     workers = memory.require_room(need, None)
-    days = MeasuredDays(net, **series, segments=given.segments)
+    days = MeasuredDays(net, profiles, segments=given.segments)
     study = ExpectedGain(
         net,
         days,
@@ -80,20 +82,8 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
         for name, one in getattr(given, section).items():
             require(name not in assets, f"two assets are named {name!r}.")
             assets[name] = kind(**dict(one) | {"buses": by_id_or_name(net, one.buses)})
-    needed = {one.profile for one in given.generators.values()} | {"pv" if _has(net, "pv") else None}
-    series = _series(file, sorted(filter(None, needed)))
-    price = series.pop("price", None)
-    require(
-        (price is None) != (given.days.price_per_mwh is None),
-        "give either days.price_per_mwh or [series.price].",
-    )
-    shapes = {name: (one / one.max()).clip(lower=0) for name, one in series.items()}
-    if price is not None:
-        require((price.dropna() >= 0).any(), "the price series has no price of zero or more.")
-        file.derived["series.price.file"] = f"{given.series.price.file}, with negative prices as 0"
-        shapes["price_per_mwh"] = price.clip(lower=0)
-    table = _on_one_clock(shapes)
-    table = table if price is not None else table.assign(price_per_mwh=given.days.price_per_mwh)
+    offered_kinds = frozenset(one.profile for one in given.generators.values() if one.profile)
+    price, profiles = price_of(file), _profiles(file, _with_pv_stated(net), offered_kinds)
     lines = LineChoices(
         switchable=given.lines.switchable, build={one.line: one.cost for one in given.lines.build}
     )
@@ -103,7 +93,7 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
     offered = sum(len(net.buses if one.buses is None else one.buses) for one in assets.values())
     need = memory.for_stages(net, snapshots, offered, bool(lines.switchable or lines.build))
     workers = memory.require_room(need, solve.workers)
-    conditions = Conditions.of_days(table, given.days.count, step_h=given.days.step_h, seed=given.seed)
+    conditions = Conditions.of_profiles(profiles, given.days.count, price, also=sorted(offered_kinds), step_h=given.days.step_h, seed=given.seed)
     study = MultiStage(net, conditions, assets, lines=lines, stages=stages, formulation=solve.formulation)
     options = solve.model_dump(exclude={"formulation"}) | {"workers": workers}
     plan = study.plan(**options, progress=progress)
@@ -130,34 +120,30 @@ def plan_switches(file: StudyFile, progress: bool) -> Outcome:
     return Outcome(plan, net, shown, "the nominal snapshot", broken_limits([shown]))
 
 
-def _has(net: Network, kind: str) -> bool:
-    return bool(net.buses.reindex(columns=[f"{kind}_mw"]).iloc[:, 0].gt(0).any())
+def _with_pv_stated(net: Network) -> Network:
+    """Generation is PV only where the bus table says so."""
+    return net.with_tables(net.buses.assign(pv_mw=net.buses.get("pv_mw", 0.0)), net.lines)
 
 
-def _series(file: StudyFile, needed: list[str]) -> dict[str, Any]:
-    """The study's own, or else the bundled year's."""
-    series, names = file.series(), ["load", *needed]
-    if not series:
-        file.derived["series.load"] = "the bundled year, with the nominal load as its peak"
-        return dict(load_profiles()[names].items())
-    for name in names:
-        require(name in series, f"the study has measured series, so it needs a [series.{name}] too.")
-    return series
-
-
-def _on_one_clock(series: dict[str, pd.Series]) -> pd.DataFrame:
-    """At the coarsest of their steps, over the time that all cover."""
-    zone = pd.DatetimeIndex(series["load"].index).tz
-    step = max(one.index[1] - one.index[0] for one in series.values())
-    local = {name: on_the_clock(one, name, zone).tz_localize(None) for name, one in series.items()}
-    table = pd.concat({name: one.resample(step).mean() for name, one in local.items()}, axis=1, join="inner")
-    require(len(table), "the series have no time in common.")
-    return table.interpolate(limit=1)  # the hour that the clock skips
+def _profiles(file: StudyFile, net: Network, offered: frozenset[str] = frozenset()) -> Profiles:
+    has_pv = net.buses.reindex(columns=["pv_mw"]).pv_mw.gt(0).any()
+    if file.settings.series.load and (has_pv or "pv" in offered):
+        require(
+            file.settings.series.pv or (net.profiles and "pv_mw" in net.profiles.sizes),
+            "the study has measured series, so it needs a [series.pv] too.",
+        )
+    profiles = profiles_of(file, net, offered | {"pv", "wind"} if file.settings.method == "multi_stage" else offered)
+    if "wind" in offered and "wind" not in profiles.origins:
+        file.derived["series.wind"] = "the bundled year"
+        if is_measured(file) or has_own_profiles(net):
+            message = "there is no [series.wind], so new wind follows the bundled year, which is from Germany in 2016."
+            warnings.warn(message, ResultWarning, stacklevel=2)
+    return profiles
 
 
 def _unshed(plan: StagePlan, net: Network, conditions: Conditions) -> Iterator[Snapshots]:
-    nominal = nominal_powers(net.buses.assign(pv_mw=net.buses.get("pv_mw", 0.0)), has_pv=True)
-    direction = 1 + 1j * nominal.load_mvar / np.where(nominal.load_mw > 0, nominal.load_mw, np.inf)
+    load = conditions.withdrawals(net)["load"]
+    direction = 1 + 1j * load.imag / np.where(load.real > 0, load.real, np.inf)
     for stage, s in enumerate(plan.p_mw + 1j * plan.q_mvar + direction * plan.unserved_mw, 1):
 
         def when(snapshot: int, stage: int = stage) -> str:

@@ -15,6 +15,7 @@ from dnopt.planning.dispatch.prices import Prices
 from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.upgrades import Upgrade
 from dnopt.planning.multi_stage.stages import Stages
+from dnopt.scenarios.scaling import Scale
 
 FORMAT = 1
 Id = int | str
@@ -44,32 +45,51 @@ class NetworkSection(Section):
     case: str | None = None
     base_mva: Positive | None = None
     decimal: str | None = None
+    open_loops: bool = False
+    profiles: bool = True
     vmin_pu: float | None = None
     vmax_pu: float | None = None
     max_i_a: float | None = None
 
 
 class SeriesFile(Section):
+    """`file`, and the arguments of `read_series`."""
+
     file: str
-    column: str | None = None
+    column: Id | list[Id] | None = None
     tz: str | None = None
     sheet: str | None = None
     dayfirst: bool | None = None
     decimal: str | None = None
     max_gap_h: float = 8.0
+    meter: Id | list[Id] | None = None
+    meter_column: str | list[str] | None = None
+    time_column: str | None = None
+    stamps: Literal["start", "end"] | None = None
+    step_h: Positive | None = None
+    cumulative: bool | None = None
+    error_codes: list[float | str] | None = None
+    valid_range: Annotated[list[float], Field(min_length=2, max_length=2)] | None = None
+
+
+class PowerFile(SeriesFile):
+    scale: Scale | None = None
+    buses: dict[str, Id] = {}
 
 
 class Series(Section):
-    load: SeriesFile | None = None
-    pv: SeriesFile | None = None
+    load: PowerFile | None = None
+    load_mvar: PowerFile | None = None
+    pv: PowerFile | None = None
+    wind: PowerFile | None = None
+    other: PowerFile | None = None
 
 
-class SeriesWithWind(Series):
-    wind: SeriesFile | None = None
-
-
-class SeriesWithPrice(SeriesWithWind):
+class SeriesWithPrice(Series):
     price: SeriesFile | None = None
+
+
+POWER_SERIES = tuple(Series.model_fields)
 
 
 class ScenariosSection(Section):
@@ -83,6 +103,8 @@ class ScenariosSection(Section):
     pv_growth: float = 0.0
     load_std: float | None = None
     pv_std: float | None = None
+    wind_std: float | None = None
+    firm_std: float | None = None
     correlation_h: float | None = None
 
 
@@ -219,7 +241,7 @@ METHODS = {
         **_DISPATCH, new_buses=(NewBusesSection, ...), reinforcement=_REINFORCEMENT, solve=SolveExpansion
     ),
     "expected_gain": _study(
-        series=SeriesWithWind,
+        series=Series,
         segments=(Count, 12),
         storage=UnitsSection,
         outlook=OutlookSection,

@@ -17,7 +17,7 @@ from dnopt.io.cases import load_case
 from dnopt.io.networks import files_of, read_network
 from dnopt.io.series import read_series
 from dnopt.io.sheets import decoded, read_bytes
-from dnopt.studies.schema import FORMAT, METHODS
+from dnopt.studies.schema import FORMAT, METHODS, SeriesFile
 
 _MOST_BYTES = 1_000_000
 
@@ -48,19 +48,22 @@ class StudyFile:
         if given.case is not None:
             net = load_case(given.case)
         else:
-            net = read_network(self._beside(given.file), base_mva=given.base_mva, decimal=given.decimal)
+            net = read_network(
+                self._beside(given.file), **given.model_dump(include={"base_mva", "decimal", "open_loops"})
+            )
             self._note_hashes(given.file, files_of(self._beside(given.file)))
+        if not given.profiles:
+            net.profiles = None
         return net.with_limits(vmin_pu=given.vmin_pu, vmax_pu=given.vmax_pu, max_i_a=given.max_i_a)
 
     def candidates(self, net: Network) -> list[Hashable] | None:
         return by_id_or_name(net, self.settings.storage.candidates)
 
-    def series(self) -> dict[str, pd.Series]:
-        found = {}
-        for name, given in self.settings.series:
-            if given is not None:
-                found[name] = read_series(self._beside(given.file), **given.model_dump(exclude={"file"}))
-                self._note_hashes(given.file, [self._beside(given.file)])
+    def series(self, name: str) -> pd.Series | pd.DataFrame:
+        given = getattr(self.settings.series, name)
+        arguments = given.model_dump(include=set(SeriesFile.model_fields) - {"file"}, exclude_none=True)
+        found = read_series(self._beside(given.file), **arguments)
+        self._note_hashes(given.file, [self._beside(given.file)])
         return found
 
     def listed(self) -> list[tuple[str, str, bool]]:
@@ -90,6 +93,8 @@ def by_id_or_name(net: Network, buses: list[Hashable] | None) -> list[Hashable] 
 
 def _checked(content: dict[str, Any]) -> BaseModel:
     version, method = content.get("format", FORMAT), content.get("method")
+    if isinstance(version, str) and version.strip().isdecimal():
+        version = content["format"] = int(version)
     require(version == FORMAT, f"it has format {version!r}, but this dnopt reads {FORMAT}: upgrade dnopt.")
     if method is None:
         near = difflib.get_close_matches("method", content, 1)

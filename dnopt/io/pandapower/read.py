@@ -17,6 +17,7 @@ from dnopt.io.pandapower.as_solved import as_runpp_sees_it, idle_taps, warn_of_e
 from dnopt.io.pandapower.branches import read_branches
 from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled, words
 from dnopt.io.pandapower.opendss import conversion_notes
+from dnopt.io.pandapower.profiles import add_profiles
 from dnopt.io.radial import radial_network
 
 
@@ -29,6 +30,7 @@ def from_pandapower(pp_net: Any, *, open_loops: bool = False) -> Network:
     """
     seen, notes = as_runpp_sees_it(pp_net)
     net = _network(seen, open_loops)
+    add_profiles(net, seen, pp_net.get("controller"))
     warn_of_each([*notes, *idle_taps(seen.trafo), *conversion_notes(net, seen.get("opendss_import"))])
     return net
 
