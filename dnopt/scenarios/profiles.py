@@ -168,7 +168,10 @@ class Profiles:
     def __repr__(self) -> str:
         size = f"{len(self)} days from {span(self.dates)}, in steps of {self.step_h:g} h"
         return "\n".join(
-            [f"Profiles of {len(self.buses)} buses: {size}", *(f"{name}: {origin}" for name, origin in self.origins.items())]
+            [
+                f"Profiles of {len(self.buses)} buses: {size}",
+                *(f"{name}: {origin}" for name, origin in self.origins.items()),
+            ]
         )
 
     def with_powers(self, unpaired: Mapping[str, Profile], n_steps: int | None = None) -> "Profiles":

@@ -111,5 +111,5 @@ def _warn_if_too_large(profile: Profile, name: str, size_mw: float, scale: Scale
         ]
         warn(
             f'with scale="{scale}", the {name} series reaches {times:,.0f} times the size of its buses. '
- f"Is it {slip}?"
+            f"Is it {slip}?"
         )

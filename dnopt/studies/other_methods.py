@@ -2,9 +2,8 @@
 
 import math
 import warnings
-from dataclasses import replace
 from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -51,7 +50,9 @@ def plan_by_gains(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
     profiles = _profiles(file, net if given.series.pv else _with_pv_stated(net))
     if not (is_measured(file) or has_own_profiles(net)):  # the nominal load is that of the highest hour
-        profiles = profiles.with_powers({key: replace(one, stretched=True) for key, one in profiles.unpaired.items()})
+        profiles = profiles.with_powers(
+            {key: replace(one, stretched=True) for key, one in profiles.unpaired.items()}
+        )
     candidates, hours = file.candidates(net), HOURS * len(profiles.unpaired["load_mw"].dates)
     require_few_snapshots(net, hours)
     trials = math.prod(np.size(one) for one in given.weights.values())
@@ -93,7 +94,14 @@ def plan_in_stages(file: StudyFile, progress: bool) -> Outcome:
     offered = sum(len(net.buses if one.buses is None else one.buses) for one in assets.values())
     need = memory.for_stages(net, snapshots, offered, bool(lines.switchable or lines.build))
     workers = memory.require_room(need, solve.workers)
-    conditions = Conditions.of_profiles(profiles, given.days.count, price, also=sorted(offered_kinds), step_h=given.days.step_h, seed=given.seed)
+    conditions = Conditions.of_profiles(
+        profiles,
+        given.days.count,
+        price,
+        also=sorted(offered_kinds),
+        step_h=given.days.step_h,
+        seed=given.seed,
+    )
     study = MultiStage(net, conditions, assets, lines=lines, stages=stages, formulation=solve.formulation)
     options = solve.model_dump(exclude={"formulation"}) | {"workers": workers}
     plan = study.plan(**options, progress=progress)
@@ -132,7 +140,9 @@ def _profiles(file: StudyFile, net: Network, offered: frozenset[str] = frozenset
             file.settings.series.pv or (net.profiles and "pv_mw" in net.profiles.sizes),
             "the study has measured series, so it needs a [series.pv] too.",
         )
-    profiles = profiles_of(file, net, offered | {"pv", "wind"} if file.settings.method == "multi_stage" else offered)
+    profiles = profiles_of(
+        file, net, offered | {"pv", "wind"} if file.settings.method == "multi_stage" else offered
+    )
     if "wind" in offered and "wind" not in profiles.origins:
         file.derived["series.wind"] = "the bundled year"
         if is_measured(file) or has_own_profiles(net):

@@ -139,7 +139,7 @@ class TimeSeries:
                 return pd.date_range(first, periods=n, freq=days * _DAY / n)
         raise InputError(
             f"their {n:,} steps have no times, and are no whole day or year. Give their tables a "
- "DatetimeIndex."
+            "DatetimeIndex."
         )
 
 
