@@ -47,6 +47,8 @@ def is_running_total(series: pd.Series) -> bool:
         return False
     if np.allclose(rises, rises[0]) and (falls.any() or span < 7 * _DAY):
         return False  # a ramp or a sawtooth that was drawn by hand
+    if len(np.unique(rises.round(9))) <= 3 and falls.sum() >= span / _DAY / 2:
+        return False  # daily ramps of a few slopes, likewise
     resets = falls & (after <= np.maximum(before / 2, 0))
     return bool(resets.sum() <= len(rises) / 5 and (falls & ~resets).sum() <= len(rises) / 50)
 
