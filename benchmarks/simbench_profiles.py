@@ -70,7 +70,8 @@ def compared(code: str, folder: Path) -> dict[str, object]:
         "of drawn days": f"{sum(day.days * day.p_mw.sum(axis=0).mean() for day in days) / 365:.4f}",
         "imports": f"{(total_mw > 0).mean():.0%}",
         "highest (pu)": f"{flow.vm_pu.max():.4f}",
-        "above limit (h)": year.step_h * (flow.vm_pu > net.buses.vmax_pu.to_numpy()[:, None]).any(axis=0).sum(),
+        "above limit (h)": year.step_h
+        * (flow.vm_pu > net.buses.vmax_pu.to_numpy()[:, None]).any(axis=0).sum(),
     }
 
 

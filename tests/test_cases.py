@@ -320,7 +320,8 @@ def test_day_types_keep_the_energy_of_the_bundled_year(case):
 def test_day_types_keep_generation_that_is_not_pv():
     net = dnopt.load_case("baran33")
     net.buses["firm_mw"] = np.where(net.buses.index == 18, -0.05, 0.0)
-    firm_mw = dnopt.load_day_types(net).firm_mw
+    with pytest.warns(dnopt.ResultWarning, match="0.05 MW of generation at bus 18 .* stays constant"):
+        firm_mw = dnopt.load_day_types(net).firm_mw
     assert set(firm_mw[:, 17].flat) == {-0.05}
     assert np.count_nonzero(firm_mw.any(axis=(0, 2))) == 1
 

@@ -9,6 +9,7 @@ import dnopt
 from dnopt.scenarios import Day, reduce
 from dnopt.scenarios.sources import as_scenarios
 
+pytestmark = pytest.mark.filterwarnings("ignore:.* stays constant")
 LOAD_MW, PV_MW, WIND_MW, FIRM_MW = np.array([[0, 2, 1, 0], [0, 0, 3, 1], [0, 4, 0, 0], [0, 0, 0, -0.5]])[
     ..., None
 ]
@@ -131,7 +132,6 @@ ONES = np.ones((3, 1, 2))
         (lambda: [Day(ONES, ONES)], "3 buses, but the network has 4"),
         (lambda: 7, "not a int"),
         (lambda: conditions(solar=None), 'a profile "pv"'),
-        (lambda: conditions(wind=None), 'a profile "wind"'),
         (lambda: Day(ONES, ONES, pv_mw=-ONES), "as positive"),
         (lambda: Day(ONES, ONES, wind_mw=ONES[0]), "wind_mw has the shape"),
         (lambda: Day(ONES, ONES, profiles={"pv": [1, 2, 3]}), "pv has the shape"),

@@ -13,6 +13,8 @@ from small_gains import series
 import dnopt
 from dnopt.io.cases import load_profiles
 
+# Ramps stand in for the sun here, and some plants are of no kind. test_profiles.py has both warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:the pv series is centred", "ignore:.* stays constant")
 LOAD = series(12, 0, lambda hour: 1 + hour)
 
 
@@ -56,8 +58,9 @@ def test_a_generator_beside_a_load_is_kept_and_wind_counts_once():
     pp.create_sgen(peer, 2, 0.8, type="WP")
     flat, net = 0 * LOAD + 1, dnopt.from_pandapower(peer)
     nominal = (net.buses.p_mw + 1j * net.buses.q_mvar).to_numpy()
-    types = dnopt.DayTypes.from_series(net, load_profiles().load * 0 + 1)
-    assert (types.load_mw + types.firm_mw)[0, :, 0] == pytest.approx(nominal.real)
+    always = load_profiles().load * 0 + 1
+    types = dnopt.DayTypes.from_series(net, always, wind=always)
+    assert (types.load_mw - types.wind_mw + types.firm_mw)[0, :, 0] == pytest.approx(nominal.real)
     net.buses["wind_mw"] = [0, 0, 0.8, 0]
     days = dnopt.MeasuredDays(net, flat, wind=flat, segments=1)
     assert days.expected()[:, 0] == pytest.approx(nominal)
@@ -90,6 +93,7 @@ def test_only_days_that_all_series_cover_count():
 @pytest.mark.parametrize(("confidence", "high", "low"), [(1.0, 11, 1), (0.9, 10, 2)])
 def test_the_extremes_pair_high_load_with_low_generation(confidence, high, low):
     steps = pd.Series(np.repeat(np.arange(1.0, 12), 24), LOAD.index[: 11 * 24])
+    steps.attrs["cumulative"] = False
     days = dnopt.MeasuredDays(with_generation(), steps, steps, steps, segments=1)
     load, generation = days._extremes(np.ones(4, dtype=bool), confidence)
     assert load[3].real.ravel() == pytest.approx(np.repeat([high, low], 24) * 0.1 / 11)
@@ -121,7 +125,6 @@ def test_the_highest_hour_has_the_nominal_power_whatever_the_step(minutes):
     [
         ({"segments": 12}, "no complete day lies in segments 1, 2, 3, 4, 5, 8"),
         ({"segments": 0}, "segments must be a whole number"),
-        ({"wind": None}, "some buses have wind_mw"),
         ({"wind": LOAD.shift(400, "D")}, "no complete day in common"),
         ({"load": list(LOAD)}, "load must be a pandas Series"),
         ({"load": pd.DataFrame({1: LOAD, 2: LOAD})}, "no column for bus 3"),

@@ -281,4 +281,4 @@ def test_coordinates_wind_and_absent_text_columns_come_through_excel(tmp_path):
     net = dnopt.read_network(tmp_path / "grid.xlsx")
     assert_agree(net, pp_net)
     assert (list(net.buses.x), list(net.buses.wind_mw)) == ([0, 1, 2, 3], [0, 1.5, 0, 0])
-    assert "constant in day-types: 0.75 MW" in net.summary()
+    assert "Installed wind: 1.5 MW" in net.summary()

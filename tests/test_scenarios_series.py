@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 
 from dnopt import DayTypes, InputError, Network, ResultWarning
 
+# Ramps stand in for the sun here, and some plants are of no kind. test_profiles.py has both warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:the pv series is centred", "ignore:.* stays constant")
+
 
 def network(**columns):
     buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 2, -1], "q_mvar": [0, 0.5, -0.1]} | columns, [7, 8, 9])
@@ -86,7 +89,7 @@ def test_incomplete_days_are_left_out_and_named():
     before = load.copy()
     named = "4 of its 365 days; left out: days 2023-01-01, 2023-03-07, 2023-06-01 and 2023-06-02"
     with pytest.warns(ResultWarning, match=named) as caught:
-        types = DayTypes.from_series(network(), load)
+        types = DayTypes.from_series(network(p_mw=[0, 2, 0]), load)
     assert caught[0].filename == __file__
     assert_allclose(types.select("spring weekday").load_mw[0, 1], 2 * RAMP)
     assert load.equals(before)

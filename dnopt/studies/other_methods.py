@@ -146,7 +146,7 @@ def _profiles(file: StudyFile, net: Network, offered: frozenset[str] = frozenset
     if "wind" in offered and "wind" not in profiles.origins:
         file.derived["series.wind"] = "the bundled year"
         if is_measured(file) or has_own_profiles(net):
-            message = "there is no [series.wind], so new wind follows the bundled year, which is from Germany in 2016."
+            message = "there is no [series.wind], so new wind follows the bundled year, from Germany."
             warnings.warn(message, ResultWarning, stacklevel=2)
     return profiles
 
