@@ -11,7 +11,6 @@ import pytest
 from feeders import random_feeder
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pandapower.control import ConstControl
 from pandapower.toolbox import nets_equal
 from pandapower_nets import (
     add_line,

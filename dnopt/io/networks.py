@@ -2,20 +2,26 @@
 
 import os
 import re
+import warnings
 from pathlib import Path
 
 import pandas as pd
 
-from dnopt.errors import InputError, listing, require
+from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.io import own_tables
 from dnopt.io.matpower import case, script
 from dnopt.io.matpower.files import from_mat, from_tables
 from dnopt.io.pandapower import files, from_pandapower
+from dnopt.io.pypsa import read as pypsa
+from dnopt.io.pypsa.tables import are_pypsas, files_in
 from dnopt.io.sheets import decoded, plain, read_bytes, read_sheets, workbook
 
-_TABLE = re.compile(r"(?i)(.*?)(buses|lines|bus|gen|branch|dcline|basemva|info)\.(?:csv|tsv|txt|xlsx)")
+_TABLE = re.compile(
+    r"(?i)(.*?)(buses|lines|bus|gen|branch|dcline|switch|storage|basemva|info)\.(?:csv|tsv|txt|xlsx)"
+)
 _KINDS = "pandapower .json or .xlsx, MATPOWER .m or .mat, or tables as .xlsx or a folder of .csv files"
+_OF_OTHER_TOOLS = ("loads", "generators", "transformers", "switches")
 
 
 def read_network(
@@ -25,9 +31,10 @@ def read_network(
     decimal: str | None = None,
     open_loops: bool = False,
 ) -> Network:
-    """Read pandapower's JSON or Excel, MATPOWER's .m, .mat or tables, or a bus and a line table.
+    """Read pandapower's JSON or Excel, MATPOWER's .m or .mat, or tables.
 
-    Tables are the sheets of a workbook, or CSV files: name their folder or one of them. `base_mva` is for
+    Tables are a bus and a line table, or those of MATPOWER, PyPSA, ding0 or eDisGo.
+    They are the sheets of a workbook, or CSV files: name their folder or one of them. `base_mva` is for
     MATPOWER tables that do not state it, and `decimal` for tables that leave their decimal mark in doubt.
     `open_loops` opens closed loops for the least loss, and says where.
     No file is ever executed or unpickled. What is not modelled is refused by name.
@@ -41,10 +48,23 @@ def read_network(
 
 def files_of(path: Path) -> list[Path]:
     """The files that `read_network` reads."""
+    if tables := _pypsas_files(path):
+        return list(tables.values())
     if not _is_spread(path):
         return [path]
     about = (path if path.is_dir() else path.parent) / "case.toml"
     return [*_tables_beside(path).values(), *[about] * about.is_file()]
+
+
+def _pypsas_files(path: Path) -> dict[str, Path]:
+    if path.is_dir():
+        return files_in(path)
+    tables = files_in(path.parent) if path.suffix.lower() == ".csv" else {}
+    return tables if path in tables.values() or (path.name == "network.csv" and path.exists()) else {}
+
+
+def _cells(files: dict[str, Path]) -> dict[str, pd.DataFrame]:
+    return {name: next(iter(read_sheets(file).values())) for name, file in files.items()}
 
 
 def _is_spread(path: Path) -> bool:
@@ -54,9 +74,18 @@ def _is_spread(path: Path) -> bool:
 
 def _read(path: Path, base_mva: float | None, decimal: str | None, open_loops: bool) -> Network:
     suffix = path.suffix.lower()
+    if found := _pypsas_files(path):
+        folder = next(iter(found.values())).parent.resolve()
+        folder = folder.parent if folder.name == "topology" else folder
+        tables = _cells(found) | ({"timeseries": pd.DataFrame()} if (folder / "timeseries").is_dir() else {})
+        return _of_tables(tables, None, folder.name, base_mva, decimal, open_loops)
     if _is_spread(path):
-        tables = {name: next(iter(read_sheets(file).values())) for name, file in _tables_beside(path).items()}
         last = files_of(path)[-1]
+        tables = _cells(_tables_beside(path))
+        if "buses" in tables:
+            tables |= {
+                name: pd.DataFrame() for name in _OF_OTHER_TOOLS if (last.parent / f"{name}.csv").exists()
+            }
         about = decoded(read_bytes(last)) if last.name == "case.toml" else None
         return _of_tables(tables, about, last.parent.resolve().name, base_mva, decimal, open_loops)
     content = read_bytes(path)
@@ -70,6 +99,11 @@ def _read(path: Path, base_mva: float | None, decimal: str | None, open_loops: b
         return case.network_of(from_mat(content), path.stem, open_loops)
     if suffix == ".json":
         return _named(from_pandapower(files.from_json(decoded(content)), open_loops=open_loops), path)
+    require(
+        suffix != ".dss",
+        "an OpenDSS file is a script, so it is never run. Convert it with "
+        "pandapower.converter.opendss.from_opendss, and save that with pandapower.to_json.",
+    )
     require(suffix in (".xlsx", ".xlsm", ".xls"), f"this kind of file is not read. Give {_KINDS}.")
     if content.startswith(b"PK") and {"parameters", "bus"} <= set(sheets := dict(workbook(content, path))):
         return _named(from_pandapower(files.from_workbook(sheets), open_loops=open_loops), path)
@@ -109,10 +143,16 @@ def _of_tables(
     decimal: str | None,
     open_loops: bool,
 ) -> Network:
+    if are_pypsas(tables):
+        return pypsa.network_of(tables, name, decimal, open_loops)
     if "branch" in tables:
         return case.network_of(from_tables(tables, base_mva, decimal), name, open_loops)
     require(
         "buses" in tables and "lines" in tables,
-        f"it needs the tables buses and lines, or bus, gen and branch, but has {', '.join(tables)}.",
+        f"it needs the tables buses and lines, or bus and branch, but has {', '.join(tables)}.",
     )
-    return own_tables.network_of(tables["buses"], tables["lines"], about, name, decimal, open_loops)
+    net = own_tables.network_of(tables["buses"], tables["lines"], about, name, decimal, open_loops)
+    if unread := [table for table in _OF_OTHER_TOOLS if table in tables]:
+        message = f"the {listing('table', unread)}: not read. Only the bus and line tables are."
+        warnings.warn(message, ResultWarning, stacklevel=4)
+    return net

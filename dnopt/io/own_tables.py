@@ -13,7 +13,7 @@ from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.io.numbers import is_blank, read_numbers
 from dnopt.io.radial import radial_network
-from dnopt.io.sheets import name_and_unit, plain
+from dnopt.io.sheets import composed, name_and_unit, plain
 
 _FORMAT = 1
 _BUS_NUMBERS = (
@@ -69,8 +69,8 @@ def network_of(
     if about is not None:
         try:
             case = tomllib.loads(about)
-            sources |= {source["bus"]: source["vm_pu"] for source in case.get("sources", [])}
-            candidates = buses.index.isin(case.get("storage_candidates", []))
+            sources |= {_composed(source["bus"]): source["vm_pu"] for source in case.get("sources", [])}
+            candidates = buses.index.isin([_composed(bus) for bus in case.get("storage_candidates", [])])
         except (tomllib.TOMLDecodeError, KeyError, TypeError) as error:
             raise InputError(f"case.toml is wrong or incomplete ({error}).") from error
         require(
@@ -84,6 +84,10 @@ def network_of(
     unloaded = buses.index.isin(sources)
     buses.loc[unloaded, ["p_mw", "q_mvar"]] = buses.loc[unloaded, ["p_mw", "q_mvar"]].fillna(0)
     return radial_network(buses, lines, sources, name, open_loops)
+
+
+def _composed(bus: Hashable) -> Hashable:
+    return composed(bus) if isinstance(bus, str) else bus
 
 
 def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
@@ -113,14 +117,15 @@ def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
                 body[at] = body[at].mask(body[at].str.lower() == "inf", "")
             numbers = read_numbers(body, at, where, decimal)
             unit = numbers.attrs["unit"]
-            same = spellings.get(plain(column.rpartition("_")[0] + unit)) == (column, factor)
+            spelt = unit.lower().replace("ohms", "ohm")
+            same = spellings.get(plain(column.rpartition("_")[0] + spelt)) == (column, factor)
             require(same or not unit, f"{where}: its cells are in {unit}.")
             table[column] = factor * numbers
         elif column in ("closed", "has_switch", "storage_candidate", "limits_assumed"):
-            table[column] = _truths(body[at], where, column == "closed")
+            table[column] = truths(body[at], where, column == "closed")
         elif column in (noun, "from_bus", "to_bus"):
             require((body[at] != "").all(), f"{where}, row {(body[at] == '').idxmax()}, is empty.")
-            table[column] = body[at].map(_id)
+            table[column] = body[at].map(as_id)
         else:
             words = body[at].str.lower() if column in ("open_end", "kind", "line_type") else body[at]
             table[column] = words.where(words != "")
@@ -163,16 +168,15 @@ def _report(unknown: list[str], noun: str, present: set[str]) -> None:
         warnings.warn(message, ResultWarning, stacklevel=6)
 
 
-def _truths(cells: pd.Series, where: str, required: bool) -> pd.Series:
-    truths = cells.str.lower().map(_TRUTH)
-    wrong = truths.isna() & (required | ~is_blank(cells))
-    require(
-        not wrong.any(), f"{where}, row {wrong.idxmax()}: {cells[wrong.idxmax()]!r} is not true or false."
-    )
-    return truths.eq(True)
+def truths(cells: pd.Series, where: str, required: bool) -> pd.Series:
+    values = cells.str.lower().map(_TRUTH)
+    wrong = values.isna() & (required | ~is_blank(cells))
+    if wrong.any():
+        raise InputError(f"{where}, row {wrong.idxmax()}: {cells[wrong.idxmax()]!r} is not true or false.")
+    return values.eq(True)
 
 
-def _id(text: str) -> Hashable:
+def as_id(text: str) -> Hashable:
     """A whole number, also as "7.0"; any other id stays text, as "007" does."""
     whole = re.fullmatch(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", text)
     return int(whole[1]) if whole else text

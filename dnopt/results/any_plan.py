@@ -63,7 +63,9 @@ def apply_to_pandapower(plan: AnyPlan | Switched, pp_net: Any, *, open_loops: bo
     bus |= {one: _add_bus(pp, pp_net, one, new) for one, new in after.buses.drop(list(bus)).iterrows()}
     if len(added := after.lines.drop(before.lines.index)):
         ends = {end: added[end].map(bus) for end in ("from_bus", "to_bus")}
-        add_lines(pp, pp_net, added.assign(**ends, live=True, has_switch=False), name=list(map(str, added.index)))
+        add_lines(
+            pp, pp_net, added.assign(**ends, live=True, has_switch=False), name=list(map(str, added.index))
+        )
 
     for at, power_kva, energy_kwh in plan.storage.to_numpy(object) if isinstance(plan, AnyPlan) else ():
         require(at in bus, f"the plan has storage at bus {at}, which the network lacks.")

@@ -1,38 +1,46 @@
 """From MATPOWER's matrices to a network."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dnopt.errors import InputError, listing, require
+from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
+from dnopt.io.matpower import extensions
 from dnopt.io.matpower.columns import BUS_TYPES, TABLES
 from dnopt.io.pandapower.elements import refuse
 from dnopt.io.radial import radial_network
 
 _UNREAD = ("QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C", "BUS_AREA", "ZONE", "VM", "VA")
-# Fields that put power into the network, and the column of their status.
-_NOT_MODELLED = {"dcline": 2, "busdc": None, "convdc": None, "bus3p": None, "line3p": None, "load3p": None}
 
 
 def network_of(case: Mapping[str, Any], name: str, open_loops: bool) -> Network:
     """Buses keep their numbers, and a line's id is its row, counted from 1."""
     base_mva = _matrix(case, "baseMVA")
     require(base_mva.size == 1 and 0 < base_mva.item() < np.inf, "baseMVA must be one positive number.")
-    for field, status in _NOT_MODELLED.items():
-        rows = _matrix(case, field) if field in case else np.zeros((0, 0))
-        live = rows.size and (status is None or rows.shape[1] <= status or rows[:, status].any())
-        require(not live, f"not modelled: {field}. Replace it by loads and generators.")
-    bus, gen, branch = (_table(case, table) for table in TABLES)
+    extensions.require_modelled(case)
+    bus, branch, notes = _table(case, "bus"), _table(case, "branch"), extensions.unread(case)
     refuse(bus, "bus row", bus.BUS_I % 1 != 0, "its number is not whole")
     bus.index = pd.Index(bus.BUS_I.astype(int).to_numpy())
     refuse(bus, "bus", bus.index.duplicated(), "the number occurs more than once")
     refuse(bus, "bus", ~bus.BUS_TYPE.isin(BUS_TYPES.values()), "the type must be 1, 2, 3 or 4")
+    if extensions.matrix(case, "gen").size:
+        gen = _table(case, "gen")
+    else:
+        gen, note = _slacks_of(bus)
+        notes.append(note)
     refuse(gen, "gen", ~gen.GEN_BUS.isin(bus.index), "its bus is not in the bus table")
     stray = ~branch.F_BUS.isin(bus.index) | ~branch.T_BUS.isin(bus.index)
     refuse(branch, "branch", stray, "an end is not in the bus table")
+
+    numbers, storage = bus.index, extensions.storage(case, bus.index)
+    if len(storage):
+        notes.append(
+            f"The set point of {listing('storage unit', storage.index)} is kept, and not dispatched."
+        )
 
     bus = bus[BUS_TYPES["NONE"] != bus.BUS_TYPE]
     refuse(bus, "bus", bus.BASE_KV <= 0, "baseKV is not given, and ohms and amperes need it")
@@ -46,38 +54,51 @@ def network_of(case: Mapping[str, Any], name: str, open_loops: bool) -> Network:
     refuse(slack, "gen", slack.GEN_BUS.duplicated(keep=False), "they hold one bus at different voltages")
 
     lines, charging_mvar = _lines(branch, bus.BASE_KV, base_mva.item())
+    if len(switches := extensions.switches(case, bus.BASE_KV, numbers)):
+        lines = pd.concat([lines.assign(has_switch=False), switches])
+    stored = storage.groupby("storage_bus").sum().reindex(bus.index, fill_value=0)
     output = gen[kind == BUS_TYPES["PQ"]].groupby("GEN_BUS").sum().reindex(bus.index, fill_value=0)
     buses = pd.DataFrame(
         {
             "vn_kv": bus.BASE_KV,
-            "p_mw": bus.PD - output.PG,
-            "q_mvar": bus.QD - output.QG,
+            "p_mw": bus.PD - output.PG + stored.ps,
+            "q_mvar": bus.QD - output.QG + stored.qs,
             "vmin_pu": bus.VMIN.where(bus.VMIN > 0),
             "vmax_pu": bus.VMAX.where((bus.VMAX > 0) & (bus.VMAX < 2)),
             "shunt_mw": bus.GS,
             "shunt_mvar": 0 - bus.BS - charging_mvar.reindex(bus.index, fill_value=0),
             "load_mw": bus.PD.clip(lower=0),
             "load_mvar": bus.QD,
-            "firm_mw": bus.PD.clip(upper=0) - output.PG,
-            "firm_mvar": 0 - output.QG,
+            "firm_mw": bus.PD.clip(upper=0) - output.PG + stored.ps,
+            "firm_mvar": stored.qs - output.QG,
         }
     )
     sources = dict(zip(slack.GEN_BUS.astype(int).tolist(), slack.VG.tolist(), strict=True))
-    return radial_network(buses, lines, sources, name, open_loops)
+    net = radial_network(buses, lines, sources, name, open_loops)
+    if notes:
+        warnings.warn(" ".join(notes), ResultWarning, stacklevel=4)
+    return net
+
+
+def _slacks_of(bus: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """A generator table for a case that has none, and a note on it."""
+    slack = bus[BUS_TYPES["REF"] == bus.BUS_TYPE]
+    require(len(slack), "it has no generators and no bus of type 3, so nothing feeds the network.")
+    vm_pu = slack.VM.where(slack.VM > 0, 1.0)
+    gen = pd.DataFrame({"GEN_BUS": slack.index, "PG": 0.0, "QG": 0.0, "VG": vm_pu, "GEN_STATUS": 1})
+    held = listing("bus", [f"{number} at {one:g} pu" for number, one in vm_pu.items()])
+    return gen, f"The case has no generator table, so the only supply is {held}."
 
 
 def _matrix(case: Mapping[str, Any], field: str) -> np.ndarray:
     require(field in case, f"it is no MATPOWER case: it has no {field}.")
-    try:
-        return np.atleast_2d(np.asarray(case[field], dtype=float))
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{field} is no matrix of numbers.") from error
+    return extensions.matrix(case, field)
 
 
 def _table(case: Mapping[str, Any], field: str) -> pd.DataFrame:
     values, columns = _matrix(case, field), TABLES[field]
     require(
-        values.ndim == 2 and values.shape[1] >= len(columns),
+        values.shape[1] >= len(columns),
         f"{field} has {values.shape[1]} columns, and needs {len(columns)}.",
     )
     table = pd.DataFrame(values[:, : len(columns)], range(1, len(values) + 1), columns)

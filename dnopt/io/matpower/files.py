@@ -10,7 +10,7 @@ import pandas as pd
 import scipy.io
 
 from dnopt.errors import InputError, listing, require
-from dnopt.io.matpower.columns import HEADINGS, TABLES
+from dnopt.io.matpower.columns import EXTENSIONS, HEADINGS, TABLES
 from dnopt.io.numbers import looks_numeric, read_numbers
 from dnopt.io.sheets import name_and_unit, plain
 
@@ -41,9 +41,14 @@ def from_tables(
 ) -> dict[str, Any]:
     """`sheets` are by `plain` name. Columns go by their headings, or without any by their order."""
     case: dict[str, Any] = {name: sheets[name] for name in sheets if name not in TABLES}
-    for name in TABLES:
+    has_generators = "gen" in sheets and _rows_of_numbers(sheets["gen"]).any()
+    # Without generators, the source's voltage is that in the bus table.
+    unused = [column for column in _UNUSED if has_generators or column != "VM"]
+    for name in TABLES if has_generators else ("bus", "branch"):
         require(name in sheets, f"MATPOWER's table {name} is missing.")
-        case[name] = _matrix(sheets[name], name, decimal)
+        case[name] = _matrix(sheets[name], name, unused, decimal)
+    for name in EXTENSIONS.keys() & sheets.keys():
+        case[name] = _extension(sheets[name], name, decimal)
     if "dcline" in sheets:
         case["dcline"] = np.ones((int(looks_numeric(sheets["dcline"].iloc[:, 0]).sum()), 1))
     stated = _stated_base(sheets, decimal)
@@ -52,10 +57,26 @@ def from_tables(
     return case | {"baseMVA": stated or base_mva}
 
 
-def _matrix(cells: pd.DataFrame, name: str, decimal: str | None) -> np.ndarray:
+def _rows_of_numbers(cells: pd.DataFrame) -> pd.Series:
+    return cells.apply(looks_numeric).mean(axis=1) > 0.5
+
+
+def _extension(cells: pd.DataFrame, name: str, decimal: str | None) -> np.ndarray:
+    """In the order of PowerModels' columns, from its first heading on."""
+    is_row = _rows_of_numbers(cells)
+    headings = [list(map(plain, row)) for row in cells[~is_row].to_numpy()]
+    wanted = [plain(column) for column in EXTENSIONS[name]]
+    if headings:
+        named = next((row for row in headings if [one for one in row if one in wanted] == wanted), [])
+        require(named, f"the table {name} needs PowerModels' columns, with {' '.join(EXTENSIONS[name])}.")
+        cells = cells.iloc[:, named.index(wanted[0]) : named.index(wanted[-1]) + 1]
+    return np.column_stack([read_numbers(cells[is_row], at, f"the table {name}", decimal) for at in cells])
+
+
+def _matrix(cells: pd.DataFrame, name: str, unused: list[str], decimal: str | None) -> np.ndarray:
     columns = TABLES[name]
     known = {plain(column): column for column in columns} | HEADINGS[name]
-    numeric = cells.apply(looks_numeric).mean(axis=1) > 0.5
+    numeric = _rows_of_numbers(cells)
     require(numeric.any(), f"the table {name} has no rows of numbers.")
     body = cells.loc[numeric.idxmax() :]
     places: dict[str, Any] = {}
@@ -85,7 +106,7 @@ def _matrix(cells: pd.DataFrame, name: str, decimal: str | None) -> np.ndarray:
     return np.column_stack(
         [
             read_numbers(body, places[column], f"{name}, column {column}", decimal)
-            if column in places and column not in _UNUSED
+            if column in places and column not in unused
             else np.zeros(len(body))
             for column in columns
         ]

@@ -1,0 +1,1 @@
+"""PyPSA's tables, and those of ding0 and eDisGo, which share their columns and units."""
