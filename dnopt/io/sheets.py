@@ -116,7 +116,7 @@ def _as_text(cell: object) -> str:
 def _read_csv(text: str, path: object) -> pd.DataFrame:
     require("\0" not in text, f"{path} is neither a CSV file nor an .xlsx workbook.")
     stated = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
-    text = text[stated.end() - 1 :] if stated else text
+    text = _unwrapped(text[stated.end() - 1 :] if stated else text)
     widths: list[int] = []
     try:
         separator = stated[1] if stated else _separator(text)
@@ -126,6 +126,15 @@ def _read_csv(text: str, path: object) -> pd.DataFrame:
         raise InputError(f"{path} cannot be read as CSV: {error}. Is a quotation mark left open?") from error
     table.attrs = {"separator": separator, "widths": tuple(widths)}
     return table
+
+
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that has put whole lines into one column saves each in quotation marks."""
+    wrapped = re.compile(r'(?m)^"((?:[^"\n]|"")*+)"(?=\r?$)')
+    first = text[:100_000].splitlines()[:3]
+    if len(first) < 3 or not all(wrapped.match(line) and re.search("[,;\t]", line) for line in first):
+        return text
+    return wrapped.sub(lambda line: line[1].replace('""', '"'), text)
 
 
 def _closed(rows: Iterable[list[str]], separator: str, widths: list[int]) -> Iterator[list[str]]:
@@ -141,15 +150,25 @@ def _closed(rows: Iterable[list[str]], separator: str, widths: list[int]) -> Ite
 
 def _separator(text: str) -> str:
     """The first that splits most rows alike. Commas and spaces come last: they also occur within values."""
-    lines = text[:1_000_000].splitlines()[:_SAMPLE_ROWS]
-    lines = [line for line in lines if re.search(r"\d", line)] or lines
+    lines = text[:1_000_000].splitlines()
+    sample = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")] or lines
+    sample = sample[:: len(sample) // _SAMPLE_ROWS + 1]
     shares = {}
     for separator in "\t;|, ":
-        widths = [len(row) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
-        shares[separator] = sum(width > 1 for width in widths) / max(len(widths), 1)
-        if shares[separator] > 0.5:
+        shares[separator] = sum(_width(line, separator) > 1 for line in sample) / max(len(sample), 1)
+        if shares[separator] > 0.5 and not _is_within_values(separator, lines):
             return separator
     return max(shares, key=shares.__getitem__)
+
+
+def _is_within_values(separator: str, lines: list[str]) -> bool:
+    """As in "BZN|FR": it first comes under headings that lack it, and commas split both lines alike."""
+    first = next(at for at, line in enumerate(lines) if separator in line)
+    return separator in ";|" and first > 0 and _width(lines[first - 1], ",") == _width(lines[first], ",") > 2
+
+
+def _width(line: str, separator: str) -> int:
+    return len(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
 
 
 def _table(rows: Iterable[list[str]]) -> pd.DataFrame:

@@ -8,11 +8,10 @@ import pandas as pd
 from dnopt.errors import require
 from dnopt.io.numbers import is_blank, looks_numeric
 from dnopt.io.series.codes import is_worded_code
-from dnopt.io.series.headings import SAMPLE_ROWS, Key, matching, only, the_one
+from dnopt.io.series.headings import SAMPLE_ROWS, Key, matching, only, the_one, without_unit
 from dnopt.io.series.layout import Layout
 from dnopt.io.series.meters import Meters, names_a_meter
 from dnopt.io.series.options import ALL, Options, listed
-from dnopt.io.sheets import name_and_unit
 
 
 class Choice(NamedTuple):
@@ -67,7 +66,7 @@ def _columns(
     require(found, f"{where} has no column of numbers beside its times.")
     if not wanted and not options.all_unless_named:
         only(found, columns, "column", "column", where)
-    bare = pd.Series({key: name_and_unit(columns[key])[0] for key in found})
+    bare = pd.Series({key: without_unit(columns[key]) for key in found})
     return {
         key: columns[key] if repeated else bare[key] for key, repeated in bare.duplicated(keep=False).items()
     }

@@ -12,7 +12,9 @@ from dnopt.io.series.stamps import has_clock
 from dnopt.io.series.time_columns import TimeColumns
 
 CLOCK, VALUE = -1, -2
-_CLOCK = r"(?i)(?<![\d:])\d\d?:\d\d(?::00)?(?: ?[ap]m)?(?: ?[-–] ?\d\d?:\d\d(?::00)?)?(?![\d:])"
+_CLOCK = (
+    r"(?i)^\d\d? ?[ap]m$|(?<![\d:])\d\d?:\d\d(?::00)?(?: ?[ap]m)?(?: ?[-–] ?\d\d?:\d\d(?::00)?)?(?![\d:])"
+)
 # With the hour that a day gains in autumn.
 _STEPS_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)
 
@@ -26,7 +28,7 @@ def times_of_day(layout: Layout, columns: TimeColumns) -> dict[int, str]:
     slots = {key: found[0] for key, text in names.items() if (found := re.search(_CLOCK, text))}
     if len(slots) >= 4:
         first, *_, last = slots
-        if re.fullmatch(r"(?i)0?0:00(:00)?|12:00(:00)? ?am", slots[last]) and slots[first] != slots[last]:
+        if re.fullmatch(r"(?i)0?0:00(:00)?|12(:00){0,2} ?am", slots[last]) and slots[first] != slots[last]:
             slots[last] = "24:00"
         return slots
     by_pattern: dict[str, dict[int, str]] = {}
@@ -62,6 +64,6 @@ def one_row_for_each_step(layout: Layout, slots: dict[int, str]) -> tuple[Layout
         dtype=object,
     )
     steps.attrs = body.attrs
-    clock = "time" if ":" in slots[keys[0]] else "period"
+    clock = "period" if slots[keys[0]].isdigit() else "time"
     headings = {layout.time: layout.headings[layout.time], CLOCK: clock, VALUE: "value"}
     return layout._replace(body=steps, headings=headings), rows

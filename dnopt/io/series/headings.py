@@ -8,7 +8,7 @@ from typing import TypeVar
 import pandas as pd
 
 from dnopt.errors import listing, require
-from dnopt.io.numbers import UNIT, looks_numeric
+from dnopt.io.numbers import looks_numeric
 from dnopt.io.sheets import name_and_unit, plain
 
 Key = TypeVar("Key")
@@ -75,12 +75,16 @@ def words(heading: str) -> set[str]:
 def unit_in(heading: str) -> str:
     """In brackets, or a word of its own, as in "demand_MW"."""
     if bracketed := name_and_unit(heading)[1]:
-        return "" if re.fullmatch(r"[a-z]", bracketed) and not re.fullmatch(UNIT, bracketed) else bracketed
+        return "" if re.search(r"\w\([a-z]\)$", heading) else bracketed  # as in G(i)
     parts = re.findall(r"[^\W_]+", re.sub(r" #\d+$", "", heading).lower())
     is_price = re.search(
         r"(?i)[/€$£]|pri[cx]|preis|cost|tarif|(?<![a-z])(per|eur|usd|gbp|chf|ct)(?![a-z])", heading
     )
     return "" if is_price or not parts else _POWER.get(parts[-1], "")
+
+
+def without_unit(heading: str) -> str:
+    return name_and_unit(heading)[0] if unit_in(heading) else heading
 
 
 def matching(names: Mapping[Key, str], wanted: str, by_start: bool = True) -> list[Key]:

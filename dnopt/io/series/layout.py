@@ -9,14 +9,9 @@ from dnopt.errors import InputError, listing, require
 from dnopt.io.numbers import looks_numeric
 from dnopt.io.series.account import Account
 from dnopt.io.series.headings import SAMPLE_ROWS, headings_of, told_apart
-from dnopt.io.series.stamps import counted_times, is_clock, is_date
-from dnopt.io.sheets import composed, name_and_unit, plain
-
-_CALENDAR = (
-    "year|yr|yyyy|jahr|année|annee|año|ano|anno|jaar",
-    "month|mo|mm|monat|mois|mes|mês|mese|maand",
-    "day|dy|dd|dayofmonth|tag|jour|día|dia|giorno|dag",
-)
+from dnopt.io.series.split_dates import with_calendar_joined, with_dates_repeated
+from dnopt.io.series.stamps import counted_times, is_date
+from dnopt.io.sheets import composed
 
 
 class Layout(NamedTuple):
@@ -39,7 +34,7 @@ def only_table(sheets: dict[str, pd.DataFrame], sheet: str | None, account: Acco
     require(len(found) == 1, f"{where} has series on the {listing('sheet', found)}. Name one with sheet=.")
     ((name, layout),) = found.items()
     separator, rows = layout.body.attrs["separator"], layout.body.index
-    kind = f"fields parted by {separator!r}" if separator else f"sheet {name!r}"
+    kind = f"fields separated by {separator!r}" if separator else f"sheet {name!r}"
     account.facts["Table"] = f"{kind}, readings in rows {rows[0]} to {rows[-1]}"
     return layout
 
@@ -50,7 +45,8 @@ def _layout(cells: pd.DataFrame, account: Account) -> Layout | None:
         return None
     dated = _dated(cells)
     if dated.max() < len(cells.head(SAMPLE_ROWS)) / 2:
-        cells = _with_dates_repeated(_with_calendar_joined(cells))
+        cells = with_calendar_joined(cells, account)
+        cells = with_dates_repeated(cells, _dated(cells).idxmax())
         dated = _dated(cells)
     has_dates = dated.max() >= 2
     time = (dated >= max(0.8 * dated.max(), 2)).idxmax()
@@ -123,34 +119,3 @@ def _repeats_the_top(
         return rows.apply(lambda cells: re.sub(r"\d+", "0", next(filter(None, cells), "")), axis=1)
 
     return openings(undated).isin([one for one in openings(above) if re.search(r"[^\W\d]", one)])
-
-
-def _with_calendar_joined(cells: pd.DataFrame) -> pd.DataFrame:
-    """Columns of year, month and day become one of dates, where the years were."""
-    names = cells.head(SAMPLE_ROWS).map(lambda text: plain(name_and_unit(text)[0]))
-    found = [names.isin(spellings.split("|")) for spellings in _CALENDAR]
-    has_all = found[0].any(axis=1) & found[1].any(axis=1) & found[2].any(axis=1)
-    if not has_all.any():
-        return cells
-    row = has_all.idxmax()
-    year, month, day = (one.loc[row].idxmax() for one in found)
-    parts = cells.loc[cells.index > row, [year, month, day]].replace(r"[.,]0+$", "", regex=True)
-    parts = parts[parts[year].str.fullmatch(r"\d{4}")]
-    cells = cells.copy()
-    cells.loc[parts.index, year] = parts[year] + "-" + parts[month] + "-" + parts[day]
-    cells.loc[cells[year] == cells.loc[row, year], [month, day]] = ""
-    cells.loc[parts.index, [month, day]] = ""
-    return cells
-
-
-def _with_dates_repeated(cells: pd.DataFrame) -> pd.DataFrame:
-    """A date that stands only beside its day's first time of day holds for the rest."""
-    date, sample = _dated(cells).idxmax(), cells.head(SAMPLE_ROWS)
-    clock = next((key for key in cells if key != date and is_clock(sample[key]).mean() > 0.5), None)
-    if clock is None:
-        return cells
-    cells = cells.copy()
-    is_left_out = (cells[date] == "") & is_clock(cells[clock])
-    last_given = pd.Series(cells.index, cells.index).mask(is_left_out).ffill().fillna(cells.index[0])
-    cells[date] = cells[date][last_given.astype(int)].to_numpy()
-    return cells

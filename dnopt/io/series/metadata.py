@@ -15,13 +15,17 @@ _ONE_ZONE = r"(?:UTC|GMT)(?: ?[-+] ?\d[\d:]*)?|[A-Z][A-Za-z]+/[\w/+-]+"
 
 
 class Metadata(NamedTuple):
-    """`zones` and `units` are by column. `zone` is that of any other time, and `local` that of the site."""
+    """`zones` and `units` are by column. `zone` is that of any other time, and `local` that of the site.
+
+    `marks` is the end of a step, "start" or "end", that the times are said to mark.
+    """
 
     publisher: str
     zones: dict[int, datetime.tzinfo]
     zone: datetime.tzinfo | None
     local: datetime.tzinfo | None
     units: dict[int, str]
+    marks: str | None
 
 
 def metadata_of(layout: Layout) -> Metadata:
@@ -31,6 +35,9 @@ def metadata_of(layout: Layout) -> Metadata:
     labelled = dict(zip(map(plain, rows[0]), rows[1], strict=True)) if len(rows) > 2 else {}
     publisher = _publisher(text, labelled, {plain(one) for one in layout.headings.values()})
     zones, units = {}, {}
+    for_all = re.search(rf"(?m)^[# ]*(?i:units?|einheit|unité|unidad) *[:=,]+ *({UNIT})$", text)
+    ending = re.search(r"(?i)\bend of (the |each )?(period|interval|step)\b(?![:,]* *\d)", text)
+    marks = "end" if ending else "start" if publisher else None
     for key, heading in layout.headings.items():
         name = re.escape(heading)
         said = re.search(rf"(?m)^#.*(?<!\w){name} in ([^\s,]+)|^{name}: .*\(([^()]+)\)$", text)
@@ -38,17 +45,16 @@ def metadata_of(layout: Layout) -> Metadata:
         if zone := stated_zone(heading) or stated_zone(remark):
             zones[key] = zone
         is_unit = publisher or re.fullmatch(UNIT, remark)
-        units[key] = remark if remark and is_unit else unit_in(heading)
+        units[key] = remark if remark and is_unit else unit_in(heading) or (for_all[1] if for_all else "")
     if publisher == "NSRDB":
-        return Metadata(
-            publisher, zones, _east(labelled["timezone"]), _east(labelled.get("localtimezone")), units
-        )
+        zone, local = _east(labelled["timezone"]), _east(labelled.get("localtimezone"))
+        return Metadata(publisher, zones, zone, local, units, marks)
     said = re.search(
         rf"(?m)(?:^{_ZONE_KEY}[:=,]+|(?i:\btime(?:s|stamps?)(?: are)?(?: in)?)) *({_ONE_ZONE})\.?$", text
     )
-    in_utc = publisher in ("PVGIS", "ENTSO-E extract")
+    in_utc = publisher in ("PVGIS", "ENTSO-E extract") or "Time reference: Universal time" in text
     zone = datetime.UTC if in_utc else stated_zone(said[1]) if said else None
-    return Metadata(publisher, zones, zone, None, units)
+    return Metadata(publisher, zones, zone, None, units, marks)
 
 
 def _publisher(text: str, labelled: dict[str, str], headings: set[str]) -> str:

@@ -2,12 +2,13 @@
 
 import datetime
 import re
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dnopt.errors import InputError
-from dnopt.io.series.zones import minutes_east
+from dnopt.io.series.zones import minutes_east, zone_of_clock
 
 # The beginnings of the months in English, German, French, Spanish, Italian, Dutch and Portuguese.
 _MONTHS = (
@@ -34,13 +35,25 @@ _CLOCK = (
 )
 _ZONE = r" ?\(?(?P<zone>z|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|utc|gmt|bst|[cew]es?t|mes?z)\)?"
 # An interval is known by its start.
-_STAMP = rf"{_DATE}(?:(?:t|,? +|_| - | at ){_CLOCK}(?:{_ZONE})?)?(?: (?:-|–|to|bis) .*\d.*)?"
-_COMPACT = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)(?:[t _:]?([0-2]\d):?([0-5]\d)?:?([0-5]\d)?)?(?=$|z|[-+])"
+_STAMP = rf"{_DATE}(?:(?:t|,? +|_| - | at ){_CLOCK}(?:{_ZONE})?)?(?:(?: (?:-|–|to|bis) |/\d{{4}}-).*\d.*)?"
+_COMPACT_DATE = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)"
+_COMPACT = rf"{_COMPACT_DATE}(?:[t _:]?([0-2]\d):?([0-5]\d)?:?([0-5]\d)?)?(?=$|z|[-+])"
 # After a date with the year last, "-01:00" ends an interval, and is no offset.
 _INTERVAL = r"^(\d\d?[./].* \d\d?:\d\d)[-–]\d\d?:\d\d$"
 # Numbers that can be times from 1980 to 2080: their range, unit and origin.
 _COUNTS = ((29_000, 66_000, "D", "1899-12-30"), (3e8, 35e8, "s", "unix"), (3e11, 35e11, "ms", "unix"))
 _TIME_WORDS = r"(?i)time|dat[eu]|zeit|stamp|epoch|unix|fecha|^ts$"
+
+
+class Stamps(NamedTuple):
+    """`times` that state their offsets are at the least of those, and `zone` is one that changes as they do.
+
+    With `ends_at_24`, midnight is always written 24:00.
+    """
+
+    times: pd.Series
+    ends_at_24: bool
+    zone: datetime.tzinfo | None = None
 
 
 def is_date(cells: pd.Series) -> pd.Series:
@@ -59,7 +72,7 @@ def has_clock(cells: pd.Series) -> pd.Series:
 
 def is_interval(cells: pd.Series) -> pd.Series:
     return cells.str.contains(
-        r"\d:\d\d.* (?:-|–|to|bis) .*\d:\d\d|^(?:\d\d?[./].* )?\d\d?:\d\d[-–]\d\d?:\d\d$"
+        r"\d:\d\d.*(?: (?:-|–|to|bis) |/\d{4}-).*\d:\d\d|^(?:\d\d?[./].* )?\d\d?:\d\d[-–]\d\d?:\d\d$"
     )
 
 
@@ -69,25 +82,24 @@ def is_clock(cells: pd.Series) -> pd.Series:
 
 def counted_times(cells: pd.Series, header: str) -> pd.Series | None:
     """Excel's days, or Unix time, under a header that says so."""
+    if not re.search(_TIME_WORDS, header):
+        return None
     numbers = pd.to_numeric(cells.str.replace(",", "."), errors="coerce")
     for lowest, highest, unit, origin in _COUNTS:
-        if re.search(_TIME_WORDS, header) and numbers.between(lowest, highest).all():
+        if numbers.between(lowest, highest).all():
             times = pd.to_datetime(numbers, unit=unit, origin=origin, utc=origin == "unix")
             return times.dt.round("min" if unit == "D" else "s").dt.as_unit("ns")
     return None
 
 
-def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> tuple[pd.Series, bool]:
-    """The times as written, and whether midnight is always written 24:00.
-
-    Cells that state their offsets come at the least of those.
-    """
+def read_times(cells: pd.Series, where: str, dayfirst: bool | None) -> Stamps:
     distinct = cells.drop_duplicates()
-    times, ends_at_24 = _read_distinct(distinct, where, dayfirst)
-    return times.set_axis(distinct).reindex(cells).set_axis(cells.index).dt.as_unit("ns"), ends_at_24
+    read = _read_distinct(distinct, where, dayfirst)
+    times = read.times.set_axis(distinct).reindex(cells).set_axis(cells.index)
+    return read._replace(times=times.dt.as_unit("ns"))
 
 
-def _read_distinct(cells: pd.Series, where: str, dayfirst: bool | None) -> tuple[pd.Series, bool]:
+def _read_distinct(cells: pd.Series, where: str, dayfirst: bool | None) -> Stamps:
     parts = _parts(cells)
     _require_each(parts.a.notna() & parts.b.notna(), cells, where, "is not a date and time")
     in_numbers = ~parts.year_first & ~parts.named
@@ -117,16 +129,19 @@ def _read_distinct(cells: pd.Series, where: str, dayfirst: bool | None) -> tuple
     times = dates + pd.to_timedelta(seconds.round(), unit="s")
     ends_at_24 = bool(seconds.max() == 86_400 and seconds.min() > 0)
     if parts.zone.isna().all():
-        return times, ends_at_24
+        return Stamps(times, ends_at_24)
     _require_each(parts.zone.notna(), cells, where, "has no time zone, though others have")
     east = parts.zone.map({zone: minutes_east(zone) for zone in parts.zone.unique()})
     offset = datetime.timezone(datetime.timedelta(minutes=int(east.min())))
-    return (times - pd.to_timedelta(east - east.min(), unit="min")).dt.tz_localize(offset), ends_at_24
+    utc = times - pd.to_timedelta(east, unit="min")
+    zone = zone_of_clock(utc, times) if east.nunique() > 1 else None
+    return Stamps(utc.dt.tz_localize("UTC").dt.tz_convert(offset), ends_at_24, zone)
 
 
 def _parts(cells: pd.Series) -> pd.DataFrame:
     text = cells.str.lower().str.replace(r"\s+", " ", regex=True)
     text = text.str.replace(_INTERVAL, r"\1", regex=True).str.replace(_COMPACT, _spelt_out, regex=True)
+    text = text.str.replace(_COMPACT_DATE + " ", r"\1-\2-\3 ", regex=True)
     parts = text.str.extract(f"^{_STAMP}$").astype(object)
     a, b = (parts[name].map({one: _number(one) for one in parts[name].dropna().unique()}) for name in "ab")
     written = parts[["a", "b"]].where(parts[["a", "b"]].notna(), "0")

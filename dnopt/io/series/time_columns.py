@@ -7,7 +7,8 @@ import pandas as pd
 
 from dnopt.io.series.headings import SAMPLE_ROWS, the_one, words
 from dnopt.io.series.layout import Layout
-from dnopt.io.series.stamps import has_clock, is_clock, is_date, is_interval
+from dnopt.io.series.split_dates import DAY, MONTH, YEAR
+from dnopt.io.series.stamps import counted_times, has_clock, is_clock, is_date, is_interval
 from dnopt.io.sheets import name_and_unit, plain
 
 _HOUR = "hour(ofday|ending|beginning)?|hr|he|hh|stunde|heure|hora|ora|uur|time|(uhr)?zeit"
@@ -46,10 +47,12 @@ def time_columns(layout: Layout, wanted: str | None, where: str) -> TimeColumns:
     dates = [
         key for key in sample if key == layout.time or (key in texts and is_date(sample[key]).mean() > 0.5)
     ]
+    unix = [key for key in sample if key not in dates and _is_unix_time(sample[key], headings[key])]
+    dates += unix
     clocks = [key for key in texts if key not in dates and is_clock(sample[key]).mean() > 0.5]
-    hours, minutes, periods = (
+    hours, minutes, periods, calendar = (
         [key for key in sample if key not in dates + clocks and _counts(sample[key], headings[key], pattern)]
-        for pattern in (_HOUR, _MINUTE, _PERIOD)
+        for pattern in (_HOUR, _MINUTE, _PERIOD, f"{YEAR}|{MONTH}|{DAY}")
     )
 
     def says(key: int, vocabulary: set[str]) -> bool:
@@ -63,7 +66,7 @@ def time_columns(layout: Layout, wanted: str | None, where: str) -> TimeColumns:
         named = the_one(
             {key: headings[key] for key in dates + clocks}, wanted, "time column", "time_column", where
         )
-    timed = {key: bool(has_clock(sample[key]).any()) for key in dates}
+    timed = {key: _is_unix_time(sample[key], headings[key]) or has_clock(sample[key]).any() for key in dates}
 
     def within_day(date: int) -> list[int]:
         if timed[date]:
@@ -105,8 +108,13 @@ def time_columns(layout: Layout, wanted: str | None, where: str) -> TimeColumns:
         used[1:],
         marks,
         others,
-        rest + [key for key in hours + minutes * bool(hours) + periods if key not in used],
+        rest + [key for key in hours + minutes * bool(hours) + periods + calendar if key not in used],
     )
+
+
+def _is_unix_time(cells: pd.Series, heading: str) -> bool:
+    times = counted_times(cells, heading)
+    return times is not None and times.dt.tz is not None
 
 
 def _counts(cells: pd.Series, heading: str, pattern: str) -> bool:

@@ -12,9 +12,9 @@ from dnopt.io.series.account import Account
 from dnopt.io.series.layout import Layout
 from dnopt.io.series.metadata import Metadata
 from dnopt.io.series.options import Options
-from dnopt.io.series.stamps import counted_times, is_date, read_times
+from dnopt.io.series.stamps import counted_times, is_date, is_interval, read_times
 from dnopt.io.series.time_columns import TimeColumns
-from dnopt.io.series.zones import zone_of_clock
+from dnopt.io.series.zones import stated_zone, zone_of_clock
 
 _DAY, _HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
 _SEASON = r"(?i) ?\(?\b([cew]es?t|mes?z|bst)\b\)?"
@@ -57,7 +57,7 @@ def written_times(
     return written._replace(
         zone=written.zone or options.zone,
         shown=options.zone or written.shown or metadata.local,
-        marks=written.marks or ("start" if metadata.publisher else None),
+        marks=written.marks or metadata.marks,
     )
 
 
@@ -67,6 +67,8 @@ def _read(
     dates, *within_day = (layout.body[key] for key in keys)
     heading = layout.headings[keys[0]]
     zone = next((metadata.zones[key] for key in keys if key in metadata.zones), metadata.zone)
+    if is_interval(dates.head(1)).all() and (label := re.search(r"\([^()]+\)$", dates.iloc[0])):
+        zone = zone or stated_zone(label[0])
     dayfirst = _stated_order(heading, metadata.publisher) if options.dayfirst is None else options.dayfirst
     if not is_date(dates.head(5)).any() and (counted := counted_times(dates, heading)) is not None:
         if not within_day or (counted != counted.dt.normalize()).any():
@@ -76,19 +78,19 @@ def _read(
         dates = dates.str.replace(r"[ T]0?0:00(:00)?$", "", regex=True)
         counts = [cells.str.replace(r"[.,]0$", "", regex=True) for cells in within_day]
         if counts[0].str.fullmatch(r"\d{1,4}").mean() > 0.5:
-            days = read_times(dates, where, dayfirst)[0]
+            days = read_times(dates, where, dayfirst).times
             is_hours = not re.search(r"(?i)period|interval|sp|half|quarter|viertel", layout.headings[keys[1]])
             return _from_counts(days, counts, is_hours, marks, zone or options.zone, where)._replace(
                 zone=zone
             )
         clock = within_day[0].str.replace(r"^(\d+:\d\d)(:00)? ?[-–] ?\d+:\d\d(:00)?$", r"\1", regex=True)
         dates = dates + " " + clock.replace("1900-01-01 00:00:00", "24:00")
-    if zone is not None and not dates.str.contains(_SEASON.replace("([", "(?:[")).all():
+    if (zone or options.zone) and not dates.str.contains(_SEASON.replace("([", "(?:[")).all():
         # ENTSO-E names the season only around a change of the clock, where the order of the rows tells too.
         dates = dates.str.replace(_SEASON, "", regex=True)
-    times, ends_at_24 = read_times(dates, where, dayfirst)
+    times, ends_at_24, shown = read_times(dates, where, dayfirst)
     is_whole_day = times.max() - times.min() >= _DAY / 2
-    return WrittenTimes(times, zone, None, marks or ("end" if ends_at_24 and is_whole_day else None))
+    return WrittenTimes(times, zone, shown, marks or ("end" if ends_at_24 and is_whole_day else None))
 
 
 def _stated_order(heading: str, publisher: str) -> bool | None:
@@ -166,7 +168,7 @@ def _utc_beside_local(
         return None
     at = telling.index(True)
     utc, local = (first, second)[at], (first, second)[1 - at]
-    zone = local.zone or zone_of_clock(clocks[at], clocks[1 - at]) or local.times.dt.tz
+    zone = local.zone or local.shown or zone_of_clock(clocks[at], clocks[1 - at]) or local.times.dt.tz
     if zone is None or (not is_utc[at] and (utc.zone or utc.times.dt.tz)):
         if at == 0:
             account.note(

@@ -37,9 +37,8 @@ def stated_zone(text: str) -> datetime.tzinfo | None:
             return zone_named(named[0])
         except InputError:
             return None
-    found = re.search(
-        r"(?<![a-z/])(utc|gmt)(?![a-z/])([-+]\d\d?(:?\d\d)?)?", re.sub(r" ?([-+]) ?", r"\1", text.lower())
-    )
+    spaced = re.sub(r" ?([-+]) ?", r"\1", re.sub(r"(?<=[a-z])(?=UTC|GMT|Utc)", " ", text)).lower()
+    found = re.search(r"(?<![a-z/])(utc|gmt)(?![a-z/])([-+]\d\d?(:?\d\d)?)?", spaced)
     return datetime.timezone(datetime.timedelta(minutes=minutes_east(found[0]))) if found else None
 
 
