@@ -45,6 +45,12 @@ def test_a_row_for_each_day_counts_the_hours_that_pass(tmp_path, series):
     assert_same(read_text(tmp_path, day_rows(series, [f"H{n}" for n in range(1, 26)]), tz=BERLIN)[0], series)
 
 
+def test_a_day_may_run_backwards(tmp_path):
+    text = day_rows(HOURS, [f"{hour:02}:00" for hour in range(24)])
+    backwards = "\n".join(",".join(line.split(",")[::-1]) for line in text.splitlines())
+    assert_same(read_text(tmp_path, backwards)[0], HOURS)
+
+
 def test_a_row_for_each_day_and_meter(tmp_path):
     labels = [f"{hour}:00" for hour in range(24)]
     first, second = (
@@ -75,6 +81,11 @@ def test_meters_with_two_quantities_and_steps_of_their_own(tmp_path):
     table, notes = read_text(tmp_path, text, "P", meter=["b", "a"])
     assert_same(table, pd.DataFrame({"b": QUARTERS.resample("h").mean(), "a": HOURS}))
     assert "brought to steps of 60 minutes" in notes
+
+
+def test_a_meter_that_is_spelt_in_two_ways_is_named(tmp_path):
+    text = lines("time,meter,kW", "{t},north,{v}\n{t},south,1", HOURS).replace("north", "North.", 1)
+    assert "meters 'North.' and 'north' are spelt alike" in read_text(tmp_path, text, "north")[1]
 
 
 def test_a_meter_that_replaced_another_is_joined_to_it(tmp_path):

@@ -84,7 +84,8 @@ def _tidy(cells: pd.Series) -> pd.Series:
     for pattern, plain in (
         (r'^="(.*)"$|^\'(.*)', r"\1\2"),  # how spreadsheets are told to keep text
         (r"(?<=\d)[ '’\xa0\u202f\u2009](?=\d{3}(?!\d))", ""),
-        (r"[−–]", "-"),
+        (r"[−–－]", "-"),
+        ("．", "."),
         (r"^\((.+)\)$|^(.*\d)-$", r"-\1\2"),
     ):
         cells = cells.str.replace(pattern, plain, regex=True)

@@ -27,8 +27,9 @@ def times_of_day(layout: Layout, columns: TimeColumns) -> dict[int, str]:
     names = {key: text.replace("1900-01-01 00:", "24:") for key, text in layout.headings.items()}
     slots = {key: found[0] for key, text in names.items() if (found := re.search(_CLOCK, text))}
     if len(slots) >= 4:
-        first, *_, last = slots
-        if re.fullmatch(r"(?i)0?0:00(:00)?|12(:00){0,2} ?am", slots[last]) and slots[first] != slots[last]:
+        *_, before, last = slots
+        is_midnight = re.fullmatch(r"(?i)0?0:00(:00)?|12(:00){0,2} ?am", slots[last])
+        if is_midnight and re.match(r"(?i)(1[2-9]|2\d):[\d:]*$|.*pm", slots[before]):
             slots[last] = "24:00"
         return slots
     by_pattern: dict[str, dict[int, str]] = {}

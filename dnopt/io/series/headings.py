@@ -1,8 +1,9 @@
 """The headings of a table: where they stand, what they say, and which one a user means."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import pandas as pd
@@ -98,6 +99,14 @@ def matching(names: Mapping[Key, str], wanted: str, by_start: bool = True) -> li
         lambda name: by_start and key and re.match(start, _key(name)),
     ]
     return next((found for test in tests if (found := [at for at, name in names.items() if test(name)])), [])
+
+
+def spelt_alike(names: Iterable[str]) -> list[list[str]]:
+    """Groups of names that differ only in case, punctuation or the width of their letters."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(_key(unicodedata.normalize("NFKC", name)), []).append(name)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def the_one(names: Mapping[Key, str], wanted: str, noun: str, argument: str, where: str) -> Key:

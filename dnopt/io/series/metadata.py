@@ -10,6 +10,7 @@ from dnopt.io.series.layout import Layout
 from dnopt.io.series.zones import stated_zone
 from dnopt.io.sheets import plain
 
+_IN_UTC = ("PVGIS", "renewables.ninja", "ENTSO-E extract")
 _ZONE_KEY = r"[# ]*(?i:time ?zone|zeitzone|tz) *"
 _ONE_ZONE = r"(?:UTC|GMT)(?: ?[-+] ?\d[\d:]*)?|[A-Z][A-Za-z]+/[\w/+-]+"
 
@@ -52,7 +53,7 @@ def metadata_of(layout: Layout) -> Metadata:
     said = re.search(
         rf"(?m)(?:^{_ZONE_KEY}[:=,]+|(?i:\btime(?:s|stamps?)(?: are)?(?: in)?)) *({_ONE_ZONE})\.?$", text
     )
-    in_utc = publisher in ("PVGIS", "ENTSO-E extract") or "Time reference: Universal time" in text
+    in_utc = publisher in _IN_UTC or "Time reference: Universal time" in text
     zone = datetime.UTC if in_utc else stated_zone(said[1]) if said else None
     return Metadata(publisher, zones, zone, None, units, marks)
 

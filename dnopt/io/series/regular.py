@@ -56,7 +56,7 @@ def on_a_grid(
     require(given.sum() > 1, f"{where} has fewer than two readings.")
     inside = values.loc[given.idxmax() : given[::-1].idxmax()]
     if outside := len(values) - len(inside):
-        account.note(f"{outside} blank rows before the first reading or after the last are left out")
+        account.note(f"blank rows before the first reading or after the last are left out: {outside}")
     zone = inside.index.tz
     # Days follow the clock, whatever their length.
     daily = bool((inside.index.tz_localize(None) == inside.index.tz_localize(None).normalize()).all())

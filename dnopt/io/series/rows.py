@@ -10,7 +10,7 @@ from dnopt.io.series import day_rows
 from dnopt.io.series.account import Account
 from dnopt.io.series.choice import Choice, chosen
 from dnopt.io.series.codes import numbers_of, without_codes
-from dnopt.io.series.headings import matching, only, unit_in
+from dnopt.io.series.headings import matching, only, spelt_alike, unit_in
 from dnopt.io.series.layout import Layout, only_table
 from dnopt.io.series.metadata import metadata_of
 from dnopt.io.series.meters import Meters, meters_of
@@ -63,6 +63,9 @@ def rows_of(path: str | os.PathLike[str], options: Options, account: Account) ->
     units = metadata.units
     if meters and choice.meters:
         account.facts["Meters"] = _meters_in_words(layout, meters, choice)
+        for group in spelt_alike(meters.names.unique()):
+            if any(name in choice.meters for name in group):
+                account.note(f"the {listing('meter', map(repr, group))} are spelt alike, but kept apart")
     if slots:
         first, *_, last = (layout.headings[key] for key in slots)
         account.facts["Layout"] = f"a row for each day, with {len(slots)} columns from {first!r} to {last!r}"
