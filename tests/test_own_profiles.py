@@ -229,6 +229,6 @@ def test_a_study_opens_loops_and_sets_profiles_aside_on_request(simbench, tmp_pa
         'format = "1"\nmethod = "reconfiguration"\n'
         'network = {file = "grid.json", open_loops = true, profiles = false}'
     )
-    with pytest.warns(dnopt.ResultWarning, match="loop"):
+    with pytest.warns(dnopt.ResultWarning, match="meshed. Opened line 2"):
         plan = dnopt.run_study(tmp_path / "study.toml", tmp_path / "out", progress=False)
     assert len(plan.open_lines) == 1 and "profiles_sha256" not in plan.inputs
