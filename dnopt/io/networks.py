@@ -14,7 +14,7 @@ from dnopt.io.matpower import case, script
 from dnopt.io.matpower.files import from_mat, from_tables
 from dnopt.io.pandapower import files, from_pandapower
 from dnopt.io.pypsa import read as pypsa
-from dnopt.io.pypsa.tables import are_pypsas, files_in
+from dnopt.io.pypsa.tables import are_pypsas, cells_of, files_in
 from dnopt.io.sheets import decoded, plain, read_bytes, read_sheets, workbook
 
 _TABLE = re.compile(
@@ -63,10 +63,6 @@ def _pypsas_files(path: Path) -> dict[str, Path]:
     return tables if path in tables.values() or (path.name == "network.csv" and path.exists()) else {}
 
 
-def _cells(files: dict[str, Path]) -> dict[str, pd.DataFrame]:
-    return {name: next(iter(read_sheets(file).values())) for name, file in files.items()}
-
-
 def _is_spread(path: Path) -> bool:
     one_of_several = path.name == "case.toml" or (path.suffix != ".xlsx" and _TABLE.fullmatch(path.name))
     return path.is_dir() or (path.exists() and bool(one_of_several))
@@ -77,11 +73,11 @@ def _read(path: Path, base_mva: float | None, decimal: str | None, open_loops: b
     if found := _pypsas_files(path):
         folder = next(iter(found.values())).parent.resolve()
         folder = folder.parent if folder.name == "topology" else folder
-        tables = _cells(found) | ({"timeseries": pd.DataFrame()} if (folder / "timeseries").is_dir() else {})
+        tables = {name: cells_of(file) for name, file in found.items()}
         return _of_tables(tables, None, folder.name, base_mva, decimal, open_loops)
     if _is_spread(path):
         last = files_of(path)[-1]
-        tables = _cells(_tables_beside(path))
+        tables = {name: next(iter(read_sheets(file).values())) for name, file in _tables_beside(path).items()}
         if "buses" in tables:
             tables |= {
                 name: pd.DataFrame() for name in _OF_OTHER_TOOLS if (last.parent / f"{name}.csv").exists()

@@ -35,7 +35,7 @@ def with_open_lines(net: Network, open_lines: Sequence[Hashable]) -> Network:
     if unknown := [line for line in opened if line not in ids]:
         raise InputError(f"the plan opens {listing('line', unknown)}, which the network lacks.")
     lines = net.lines.assign(closed=[line not in opened for line in ids])
-    return Network(net.buses, lines, net.sources, net.name)
+    return net.with_tables(net.buses, lines)
 
 
 def switching_in_words(state: Switched) -> str:

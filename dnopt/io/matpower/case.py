@@ -38,9 +38,7 @@ def network_of(case: Mapping[str, Any], name: str, open_loops: bool) -> Network:
 
     numbers, storage = bus.index, extensions.storage(case, bus.index)
     if len(storage):
-        notes.append(
-            f"The set point of {listing('storage unit', storage.index)} is kept, and not dispatched."
-        )
+        notes.append(f"In plans, {listing('storage unit', storage.index)} of the case will be idle.")
 
     bus = bus[BUS_TYPES["NONE"] != bus.BUS_TYPE]
     refuse(bus, "bus", bus.BASE_KV <= 0, "baseKV is not given, and ohms and amperes need it")
@@ -73,6 +71,8 @@ def network_of(case: Mapping[str, Any], name: str, open_loops: bool) -> Network:
             "firm_mvar": stored.qs - output.QG,
         }
     )
+    if len(storage):
+        buses = buses.assign(storage_mw=stored.ps, storage_mvar=stored.qs)
     sources = dict(zip(slack.GEN_BUS.astype(int).tolist(), slack.VG.tolist(), strict=True))
     net = radial_network(buses, lines, sources, name, open_loops)
     if notes:

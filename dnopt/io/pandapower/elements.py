@@ -84,7 +84,8 @@ def in_service(pp_net: Any, element: str) -> pd.DataFrame:
     table = pp_net[element]
     live = table.in_service.to_numpy(dtype=bool)
     if "bus" in table:
-        live = live & ~table.bus.isin(pp_net.bus.index[~pp_net.bus.in_service.astype(bool)]).to_numpy()
+        bus = pp_net["bus"]
+        live = live & ~table.bus.isin(bus.index[~bus.in_service.astype(bool)]).to_numpy()
     return table[live]
 
 

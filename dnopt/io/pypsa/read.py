@@ -9,6 +9,7 @@ import pandas as pd
 
 from dnopt.errors import ResultWarning, listing, require
 from dnopt.grid.network import Network
+from dnopt.io.pandapower.profiles import add_profiles
 from dnopt.io.pypsa.branches import read_lines, read_transformers, with_switches
 from dnopt.io.pypsa.powers import Powers
 from dnopt.io.pypsa.tables import Components
@@ -29,12 +30,10 @@ def network_of(
     bus.refuse(bus.words("carrier") == "DC", "a DC bus is not modelled")
     for other in map(table, ("links", "processes")):
         other.refuse(other.active(), "not modelled. Replace it by a load or a generator")
-    powers = Powers(sheets, bus, decimal)
-    is_ding0 = bool("peak_load" in powers.loads or "mv_grid_id" in bus or len(stations) or len(switches))
-
-    source_buses, is_slack, notes = _sources(bus, powers.generators, stations)
-    vm_pu = powers.at_snapshot(bus, "v_mag_pu_set", 1.0)
-    sources = {one: float(vm_pu[one]) for one in source_buses}
+    is_ding0 = bool("peak_load" in table("loads") or "mv_grid_id" in bus or len(stations) or len(switches))
+    source_buses, slacks, notes = _sources(bus, table("generators"), stations)
+    powers = Powers(sheets, bus, decimal, is_ding0, slacks)
+    sources = dict(zip(source_buses, powers.source_voltages(source_buses).tolist(), strict=True))
 
     lines = read_lines(line, bus, None if is_ding0 else table("line_types"))
     if is_ding0 and len(switches):
@@ -45,15 +44,18 @@ def network_of(
         transformers = transformers.rename(index="trafo {}".format)
     lines = pd.concat([part for part in (lines, transformers) if len(part)] or [lines]).drop(columns="to_kv")
 
-    shunt_mva = powers.shunt_mva() + magnetising_mva.reindex(bus.ids, fill_value=0).to_numpy()
-    buses = pd.concat([_buses(bus, shunt_mva), powers.columns(is_ding0, is_slack)], axis=1)
-    dead = _empty_and_unsupplied(buses, lines, sources)
+    shunt_mva = (
+        _shunts_mva(table("shunt_impedances"), bus)
+        + magnetising_mva.reindex(bus.ids, fill_value=0).to_numpy()
+    )
+    buses = pd.concat([_buses(bus, shunt_mva), powers.columns()], axis=1)
+    dead = _unsupplied_and_empty(buses.index, lines, [*sources, *powers.buses()])
     if len(real := dead[~dead.isin(switches.ids_in("bus_open"))]):
         notes.append(f"Left out {listing('bus', real)}: unsupplied, and without load or generation.")
     lines = lines[~lines.from_bus.isin(dead) & ~lines.to_bus.isin(dead)]
     net = radial_network(buses.drop(dead), lines, sources, name, open_loops)
-    if "timeseries" in sheets:
-        notes.append("The folder timeseries is not read. To plan with its files, give them as series.")
+    in_service = pd.DataFrame({"in_service": True}, bus.ids)
+    add_profiles(net, {"bus": in_service, "profiles": powers.profiles, **powers.elements}, None)
     if notes := notes + powers.notes:
         warnings.warn(" ".join(notes), ResultWarning, stacklevel=5)
     return net
@@ -71,9 +73,18 @@ def _buses(bus: Components, shunt_mva: np.ndarray) -> pd.DataFrame:
     return buses.assign(**places) if any(one.fillna(0).any() for one in places.values()) else buses
 
 
+def _shunts_mva(shunts: Components, bus: Components) -> np.ndarray:
+    siemens = (
+        (shunts.numbers("g") - 1j * shunts.numbers("b")) * -shunts.numbers("sign", -1.0) * shunts.active()
+    )
+    total = np.zeros(len(bus), dtype=complex)
+    np.add.at(total, bus.ids.get_indexer(shunts.among("bus", bus)), siemens.to_numpy(dtype=complex))
+    return total * bus.numbers("v_nom").to_numpy() ** 2
+
+
 def _sources(
     bus: Components, generators: Components, stations: Components
-) -> tuple[list[Hashable], pd.Series, list[str]]:
+) -> tuple[list[Hashable], pd.Index, list[str]]:
     """The source buses, which generators stand for them, and notes."""
     at, control = generators.among("bus", bus), generators.words("control").str.lower()
     generators.refuse(~control.isin(["", "pq", "pv", "slack"]), 'control must be "PQ", "PV" or "Slack"')
@@ -97,16 +108,15 @@ def _sources(
         )
     holds_voltage = (control == "pv") & generators.active() & ~at.isin(sources)
     generators.refuse(holds_voltage, 'holding a voltage is not modelled; set control to "PQ"')
-    return sources, is_slack, notes
+    return sources, generators.ids[is_slack], notes
 
 
-def _empty_and_unsupplied(
-    buses: pd.DataFrame, lines: pd.DataFrame, sources: Mapping[Hashable, float]
-) -> pd.Index:
-    """The buses of islands with no power. Any other island is refused later."""
-    graph = nx.Graph(lines.loc[lines.closed, ["from_bus", "to_bus"]].to_numpy(object).tolist())
-    graph.add_nodes_from(buses.index)
-    powers = buses.filter(["p_mw", "q_mvar", "load_mw", "pv_mw", "wind_mw"])
-    needed = {*sources, *buses.index[(powers != 0).any(axis=1)]}
-    empty = [bus for part in nx.connected_components(graph) if not part & needed for bus in part]
-    return buses.index[buses.index.isin(empty)]
+def _unsupplied_and_empty(buses: pd.Index, lines: pd.DataFrame, in_use: list[Hashable]) -> pd.Index:
+    """The buses of islands with no source and no power. Any other island is refused later."""
+    graph = nx.Graph()
+    graph.add_nodes_from(buses)
+    graph.add_edges_from(zip(lines.from_bus[lines.closed], lines.to_bus[lines.closed], strict=True))
+    needed = set(in_use)
+    return buses[
+        buses.isin([bus for part in nx.connected_components(graph) if not part & needed for bus in part])
+    ]

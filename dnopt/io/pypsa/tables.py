@@ -1,5 +1,6 @@
 """Finding the tables of a folder, and reading their columns with PyPSA's defaults."""
 
+import io
 import re
 from collections.abc import Mapping
 from pathlib import Path
@@ -10,27 +11,63 @@ import pandas as pd
 from dnopt.errors import InputError, listing, require
 from dnopt.io.numbers import is_blank, read_numbers
 from dnopt.io.own_tables import as_id, truths
-from dnopt.io.sheets import decoded, plain
+from dnopt.io.sheets import composed, decoded, plain, read_bytes
 
 _FILE = re.compile(
     r"(?i)(buses|lines|transformers|transformers_hvmv|switches|loads|generators|storage_units|stores|links"
-    r"|processes|shunt_impedances|line_types|transformer_types|buses-v_mag_pu_set|generators-p_max_pu"
+    r"|processes|snapshots|shunt_impedances|line_types|transformer_types|buses-v_mag_pu_set|generators-p_max_pu"
     r"|(loads|generators|storage_units|stores)-[pq]_set)\.csv"
 )
+_OF_EDISGO = {
+    f"{table}-{column}": f"{table}_{power}_power.csv"
+    for table in ("loads", "generators", "storage_units")
+    for column, power in (("p_set", "active"), ("q_set", "reactive"))
+}
 _HEAD_BYTES = 4096
 
 
 def files_in(folder: Path) -> dict[str, Path]:
-    """The tables by `plain` name; none if the folder is not of this kind. eDisGo saves into `topology`."""
+    """The tables by PyPSA's `plain` name; none if the folder is not of this kind.
+
+    eDisGo saves them into `topology`, and their series into `timeseries` beside it.
+    """
     for place in (folder, folder / "topology"):
         try:
             found = {plain(one.stem): one for one in sorted(place.glob("*")) if _FILE.fullmatch(one.name)}
             branches = found.get("lines") or found.get("transformers")
             if branches and _names_ends(re.split(r"\W+", _first_line(branches))):
+                series = (
+                    place.resolve().parent if place.resolve().name == "topology" else place
+                ) / "timeseries"
+                found |= {
+                    plain(name): series / file
+                    for name, file in _OF_EDISGO.items()
+                    if (series / file).exists()
+                }
                 return {name: file for name, file in found.items() if file.stat().st_size > len('""\r\n')}
         except OSError as error:
             raise InputError(f"cannot read {place}: {error.strerror}.") from error
     return {}
+
+
+def cells_of(file: Path) -> pd.DataFrame:
+    """As text, by row number. The headings tell the separator, since the cells of PyPSA's types have all."""
+    text = composed(decoded(read_bytes(file))).lstrip()
+    separator = max(",;\t", key=text.partition("\n")[0].count)
+    try:
+        cells = pd.read_csv(
+            io.StringIO(text),
+            sep=separator,
+            header=None,
+            dtype=object,
+            na_filter=False,
+            skipinitialspace=True,
+        )
+    except ValueError as error:
+        raise InputError(f"{file.name} cannot be read as CSV: {str(error).strip()}.") from error
+    cells = cells.set_axis(cells.index + 1)[(cells != "").any(axis=1).to_numpy()]
+    cells.attrs["separator"] = separator
+    return cells
 
 
 def are_pypsas(sheets: Mapping[str, pd.DataFrame]) -> bool:
@@ -54,9 +91,9 @@ class Components:
     def __init__(self, sheets: Mapping[str, pd.DataFrame], table: str, decimal: str | None) -> None:
         self.table, self._decimal = table, decimal
         cells = sheets.get(plain(table), pd.DataFrame())
-        self._body = cells.iloc[1:]
+        self._body = cells.iloc[1:].map(str.strip)
         headings = cells.iloc[0, 1:] if len(cells) else pd.Series()
-        self._columns = {heading.lower(): at for at, heading in headings.items()}
+        self._columns = {heading.strip().lower(): at for at, heading in headings.items()}
         names = self._body.iloc[:, 0] if len(self._body) else []
         self.ids = pd.Index([as_id(name) for name in names])
         self.refuse(self.ids.duplicated(), "the name occurs more than once")
@@ -104,25 +141,3 @@ class Components:
     def refuse(self, wrong: pd.Series | np.ndarray, problem: str) -> None:
         if wrong.any():
             raise InputError(f"{self.table}, {listing('row', self.ids[np.asarray(wrong)])}: {problem}.")
-
-
-def series_of(
-    sheets: Mapping[str, pd.DataFrame], of: Components, column: str, decimal: str | None
-) -> pd.DataFrame:
-    """The values that vary, as (snapshot, component). Without such a table it is empty."""
-    name = f"{of.table}-{column}"
-    cells = sheets.get(plain(name), pd.DataFrame())
-    if len(cells) < 2:
-        return pd.DataFrame()
-    ids, body = cells.iloc[0, 1:].map(as_id), cells.iloc[1:]
-    ids = ids[ids.isin(of.ids) | ~ids.isin(["period", "timestep", "snapshot"])]
-    if len(stray := ids[~ids.isin(of.ids) | ids.duplicated()]):
-        raise InputError(f"{name}: {listing('column', stray)} must each name one of the {of.table}.")
-    try:
-        require(decimal != ",", "only a point is read quickly")
-        values = body[ids.index].to_numpy(dtype=float)
-    except ValueError:
-        values = np.column_stack(
-            [read_numbers(body, at, f"{name}, {one}", decimal) for at, one in ids.items()]
-        )
-    return pd.DataFrame(values, columns=ids.tolist())
