@@ -90,6 +90,18 @@ def switchable_mask(net: Network, lines: Sequence[Hashable]) -> np.ndarray:
     return np.isin(np.arange(len(net.lines)), line_rows(net, "switchable", lines))
 
 
+def fixed_line_notes(mesh: Mesh, lines: Sequence[Hashable]) -> list[str]:
+    """For a result: "all" is not all where some lines have no switch."""
+    table = mesh.net.lines
+    fixed = mesh.on_a_loop & ~switchable(table) & (table.kind == "line")
+    if not (_is_all(lines) and fixed.any()):
+        return []
+    return [
+        f"Only lines with a switch were free to change. Of the lines on loops, {fixed.sum()} had none: "
+        "to switch them too, name them in switchable."
+    ]
+
+
 def _is_all(lines: object) -> bool:
     return isinstance(lines, str) and lines == "all"
 

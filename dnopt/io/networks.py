@@ -100,6 +100,7 @@ def _read(path: Path, base_mva: float | None, decimal: str | None, open_loops: b
         "an OpenDSS file is a script, so it is never run. Convert it with "
         "pandapower.converter.opendss.from_opendss, and save that with pandapower.to_json.",
     )
+    require(suffix not in (".nc", ".h5"), "save a PyPSA network with export_to_csv_folder, and give that.")
     require(suffix in (".xlsx", ".xlsm", ".xls"), f"this kind of file is not read. Give {_KINDS}.")
     if content.startswith(b"PK") and {"parameters", "bus"} <= set(sheets := dict(workbook(content, path))):
         return _named(from_pandapower(files.from_workbook(sheets), open_loops=open_loops), path)

@@ -55,8 +55,9 @@ class _Script:
         return self._tokens[self._next + ahead]
 
     def _pop(self) -> str:
-        self._next += 1
-        return self._tokens[self._next - 1].text
+        token, self._next = self._peek(), self._next + 1
+        require(not token.doubt, token.doubt)
+        return token.text
 
     def _take(self, *texts: str) -> str:
         return self._pop() if self._peek().text in texts else ""
@@ -83,6 +84,7 @@ class _Script:
             self.values |= {name: float(at) for names in INDICES.values() for name, at in names.items()}
         elif self._take("["):
             names = [name for name in self._until("]") if name != ","]
+            require(all(name == "~" or name.isidentifier() for name in names), "only names can be assigned")
             self._expect("=")
             self.values |= dict(zip(names, map(float, INDICES[self._pop()].values()), strict=False))
         else:

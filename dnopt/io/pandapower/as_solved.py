@@ -11,6 +11,7 @@ import pandas as pd
 
 from dnopt.errors import ResultWarning, listing, require
 from dnopt.io.pandapower.elements import numbers, optional, refuse, words
+from dnopt.io.pandapower.opendss import join_regulator_banks
 
 
 def as_runpp_sees_it(pp_net: Any) -> tuple[Any, list[str]]:
@@ -19,6 +20,7 @@ def as_runpp_sees_it(pp_net: Any) -> tuple[Any, list[str]]:
         return pp_net, []
     pp_net = copy.copy(pp_net)
     notes = [*_balance(pp_net, "load"), *_balance(pp_net, "sgen"), *_set_controllers_aside(pp_net)]
+    notes += join_regulator_banks(pp_net)
     _name_old_tap_changers(pp_net)
     return pp_net, notes
 

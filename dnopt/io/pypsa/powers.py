@@ -47,6 +47,8 @@ class Powers:
                 [self._element(one, "storage", -one.numbers("sign", 1.0), one.table) for one in storage]
             ),
         }
+        for one in storage:
+            self._note_idle_storage(one)
         self.profiles = {name: _side_by_side(parts) for name, parts in self._varying.items()}
         steps = max(map(len, self.profiles.values()), default=0)
         if steps < _LEAST_STEPS:
@@ -85,12 +87,17 @@ class Powers:
         for variable, column in _SET_POINTS.items():
             rows[variable] = sign * self._at_snapshot(table, column)
             series = self._series.of(table, column)
-            self._add_series(f"{element}.{variable}", (series * sign[series.columns]).rename(columns=label))
+            self._add_series(f"{element}.{variable}", (series * sign.loc[series.columns]).rename(columns=label))
         return rows.assign(scaling=1.0).rename(index=label)
 
     def _add_series(self, name: str, series: pd.DataFrame) -> None:
         if not series.empty:
             self._varying.setdefault(name, []).append(series)
+
+    def _note_idle_storage(self, units: Components) -> None:
+        has_series = units.ids.isin(self._series.of(units, "p_set").columns)
+        if len(idle := units.ids[units.active() & ~has_series]):
+            self.notes.append(f"With no series, {listing('storage unit', idle)} will be idle in plans.")
 
     def _loads(self, loads: Components) -> pd.DataFrame:
         rows = self._element(loads, "load", -loads.numbers("sign", -1.0))
@@ -104,7 +111,7 @@ class Powers:
             tangent = np.tan(np.arccos(factor)) * ~loads.words("type").isin(_AT_UNITY)
             rows["q_mvar"], series = rows.p_mw * tangent, self._series.of(loads, "p_set")
             if self._series.of(loads, "q_set").empty:
-                self._add_series("load.q_mvar", series * tangent[series.columns])
+                self._add_series("load.q_mvar", series * tangent.loc[series.columns])
             self.notes.append(
                 f"Loads have eDisGo's power factors: {_LOW_VOLTAGE_FACTOR} at low and "
                 f"{_MEDIUM_VOLTAGE_FACTOR} at medium voltage, and 1 for heat pumps and charging points."
@@ -132,7 +139,7 @@ class Powers:
         # PV and wind are stated by their size, and a scaling. Their reactive power has a row of its own.
         sized = ~is_other & (size_mw > 0)
         available = self._series.of(generators, "p_max_pu").filter(rows.index[sized & ~has_series])
-        self._add_series("sgen.p_mw", available * size_mw[available.columns])
+        self._add_series("sgen.p_mw", available * size_mw.loc[available.columns])
         for series in self._varying.get("sgen.p_mw", []):
             self._add_series("sgen.scaling", pd.DataFrame(1.0, series.index, series.columns))
         apart = "{} (reactive)".format

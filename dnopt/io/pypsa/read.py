@@ -14,6 +14,9 @@ from dnopt.io.pypsa.branches import read_lines, read_transformers, with_switches
 from dnopt.io.pypsa.powers import Powers
 from dnopt.io.pypsa.tables import Components
 from dnopt.io.radial import radial_network
+from dnopt.io.sheets import plain
+
+_FIXED = ("lines-s_max_pu", "transformers-s_max_pu", "transformers-phase_shift")
 
 
 def network_of(
@@ -40,6 +43,7 @@ def network_of(
         lines = with_switches(lines, switches, line, bus)
     types = None if is_ding0 else table("transformer_types")
     transformers, magnetising_mva = read_transformers(table("transformers"), bus, types)
+    notes += _without_effect(sheets, table("transformers"))
     if transformers.index.isin(lines.index).any():
         transformers = transformers.rename(index="trafo {}".format)
     lines = pd.concat([part for part in (lines, transformers) if len(part)] or [lines]).drop(columns="to_kv")
@@ -59,6 +63,18 @@ def network_of(
     if notes := notes + powers.notes:
         warnings.warn(" ".join(notes), ResultWarning, stacklevel=5)
     return net
+
+
+def _without_effect(sheets: Mapping[str, pd.DataFrame], transformers: Components) -> list[str]:
+    notes, is_off_neutral = [], transformers.numbers("tap_position") != 0
+    if len(idle := transformers.ids[is_off_neutral & (transformers.words("type") == "")]):
+        notes.append(
+            f"Without a type, the tap_position of {listing('transformer', idle)} has no effect, here as in "
+            "PyPSA. Set tap_ratio."
+        )
+    if unread := [name for name in _FIXED if len(sheets.get(plain(name), ())) > 1]:
+        notes.append(f"Not read, since a branch has the same values at all times: {', '.join(unread)}.")
+    return notes
 
 
 def _buses(bus: Components, shunt_mva: np.ndarray) -> pd.DataFrame:

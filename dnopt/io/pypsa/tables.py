@@ -16,7 +16,7 @@ from dnopt.io.sheets import composed, decoded, plain, read_bytes
 _FILE = re.compile(
     r"(?i)(buses|lines|transformers|transformers_hvmv|switches|loads|generators|storage_units|stores|links"
     r"|processes|snapshots|shunt_impedances|line_types|transformer_types|buses-v_mag_pu_set|generators-p_max_pu"
-    r"|(loads|generators|storage_units|stores)-[pq]_set)\.csv"
+    r"|(loads|generators|storage_units|stores)-[pq]_set|(lines|transformers)-(s_max_pu|phase_shift))\.csv"
 )
 _OF_EDISGO = {
     f"{table}-{column}": f"{table}_{power}_power.csv"

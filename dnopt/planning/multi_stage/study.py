@@ -10,9 +10,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from dnopt.assets.line_choices import LineChoices
+from dnopt.assets.line_choices import LineChoices, fixed_line_notes
 from dnopt.assets.units import Asset
 from dnopt.errors import InputError, SolveError, listing, require, require_number
+from dnopt.grid.mesh import Mesh
 from dnopt.grid.network import Network, checked, sealed
 from dnopt.planning.multi_stage.accounts import design_of, stage_plan, unit_table
 from dnopt.planning.multi_stage.decisions import Design, Offer, StageDecision
@@ -126,6 +127,7 @@ class MultiStage:
         first, least = self._first_designs(moves, start)
         rounds = Rounds(blocks, effort, approach)
         rounds.notes += [FROM_PROBLEM] if isinstance(start, cp.Problem) else []
+        rounds.notes += fixed_line_notes(Mesh(self._offer.net, 1.0), self._offer.lines.switchable)
         rounds.begin(first, least, self._relaxed, moves.has_choices)
         if tighten:
             rounds.tighten()

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dnopt.assets.line_choices import switchable_mask
+from dnopt.assets.line_choices import fixed_line_notes, switchable_mask
 from dnopt.errors import require, require_number
 from dnopt.grid.mesh import Mesh
 from dnopt.grid.network import Network, checked
@@ -85,7 +85,8 @@ def reconfigure(
         f"weights needs a number, zero or more, for each of the {s.shape[1]} snapshots.",
     )
     share, deadline = share / share.sum(), started + time_limit_s
-    mesh, free = Mesh(net, tree.base_mva), switchable_mask(net, "all" if switchable is None else switchable)
+    switchable = "all" if switchable is None else switchable
+    mesh, free = Mesh(net, tree.base_mva), switchable_mask(net, switchable)
 
     def search(penalty: Callable[[PowerFlow], float]) -> SwitchSearch:
         def score(flow: PowerFlow) -> float:
@@ -126,14 +127,7 @@ def reconfigure(
     searched: Status = "time_limit" if time.time() >= deadline else "unproven"
     if proven < 1 and proven <= max(gap, _LEAST_GAP):
         searched = "optimal"
-    notes = []
-    if isinstance(switchable, str | None) and (
-        fixed := (mesh.on_a_loop & ~free & (net.lines.kind == "line")).sum()
-    ):
-        notes.append(
-            f"Only lines with a switch were free to change. {fixed} of the lines on loops have none: "
-            "to switch them too, name them in switchable."
-        )
+    notes = fixed_line_notes(mesh, switchable)
     if not check.within_limits:
         notes.append(
             "As no switch state was found that holds the limits, this one has the least loss of those "
