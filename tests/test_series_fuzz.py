@@ -14,7 +14,27 @@ import dnopt
 DATES = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y", "%d %b %Y", "%Y%m%d"]
 TITLES = [[], [["Site", "Mill 4"]], [["# exported 2024-12-01 08:15"], []], [["From", "13.03.2024"], ["v2"]]]
 JUNK = [
-    *("", "-", "?", '"', ",", ";", "\t", "\n", "#", "(", "[", "*", "\\", "\x00", "é", "٣", "²", "1e999", "nan"),
+    *(
+        "",
+        "-",
+        "?",
+        '"',
+        ",",
+        ";",
+        "\t",
+        "\n",
+        "#",
+        "(",
+        "[",
+        "*",
+        "\\",
+        "\x00",
+        "é",
+        "٣",
+        "²",
+        "1e999",
+        "nan",
+    ),
     *("0", "-1", "24:00", "99:99", "0000-00-00", "9999-12-31 23:00", "1970-01-01", "Z", "+99", "9" * 30),
 ]
 
@@ -35,7 +55,12 @@ class File(NamedTuple):
 def some_file(rng):
     step = pd.Timedelta(minutes=rng.choice([15, 30, 60]))
     zone, start = rng.choice(
-        [(None, "2024-02-28"), (None, "2023-12-31"), ("Europe/Berlin", "2024-10-26"), ("Europe/London", "2024-03-30")]
+        [
+            (None, "2024-02-28"),
+            (None, "2023-12-31"),
+            ("Europe/Berlin", "2024-10-26"),
+            ("Europe/London", "2024-03-30"),
+        ]
     )
     series = measured(pd.Timedelta(days=2) // step, step, start, zone, rng.randrange(1000))
     separator, date, mark = rng.choice(",;\t"), rng.choice(DATES), rng.choice(".,")

@@ -2,6 +2,7 @@
 
 import argparse
 import re
+from contextlib import suppress
 from pathlib import Path
 
 from dnopt.errors import InputError, require
@@ -13,7 +14,7 @@ _NETWORK_TABLE = r"(?i)(.*[\W_])?(bus|buses|lines|branch)"
 
 def add_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument(
-        "network", metavar="FILE", help="a network's file or folder, the name of a case, or a time series"
+        "file", metavar="FILE", help="a network's file or folder, the name of a case, or a time series"
     )
     check.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="where tables leave it in doubt")
     network = check.add_argument_group("for a network").add_argument
@@ -57,7 +58,7 @@ def _check(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"{_flag(for_network[0])} is for a network, and {_flag(for_series[0])} for a series."
         )
-    if for_series or not (for_network or _is_network(Path(arguments.network))):
+    if for_series or not (for_network or _is_network(Path(arguments.file))):
         _check_series(arguments, for_series)
     else:
         _check_network(arguments)
@@ -69,18 +70,20 @@ def _flag(name: str) -> str:
 
 
 def _is_network(path: Path) -> bool:
-    """By the names of its files or sheets, since a table of lines may hold dates too."""
+    """By the names of its files or sheets, unless it is a series with a name such as load_by_bus.csv."""
     from dnopt.io.networks import files_of
-    from dnopt.io.sheets import read_bytes, sheet_names
+    from dnopt.io.series.layout import holds_a_series
+    from dnopt.io.sheets import read_bytes, read_sheets, sheet_names
 
     if not path.is_file() or path.suffix.lower() in _NETWORK_SUFFIXES:
         return True
     if (content := read_bytes(path)).startswith(b"PK\x03\x04"):
-        return any(re.fullmatch(_NETWORK_TABLE, name.strip()) for name in sheet_names(content, path))
-    try:
-        return bool(re.fullmatch(_NETWORK_TABLE, path.stem)) or len(files_of(path)) > 1
-    except InputError:
-        return False
+        seems_one = any(re.fullmatch(_NETWORK_TABLE, name.strip()) for name in sheet_names(content, path))
+    else:
+        seems_one = bool(re.fullmatch(_NETWORK_TABLE, path.stem))
+        with suppress(InputError):
+            seems_one = seems_one or len(files_of(path)) > 1
+    return seems_one and not holds_a_series(read_sheets(path), str(path))
 
 
 def _check_network(arguments: argparse.Namespace) -> None:
@@ -90,7 +93,7 @@ def _check_network(arguments: argparse.Namespace) -> None:
     from dnopt.io.networks import read_network
     from dnopt.results.check import flow_in_words
 
-    name = arguments.network
+    name = arguments.file
     if name in case_names() and not Path(name).exists():
         net = load_case(name)
     else:
@@ -114,7 +117,7 @@ def _check_series(arguments: argparse.Namespace, given: list[str]) -> None:
 
     settings = {name: getattr(arguments, name) for name in given if name != "plot"}
     options = Options(**settings, decimal=arguments.decimal, all_unless_named=True)
-    table, account = read_with_account(arguments.network, options)
+    table, account = read_with_account(arguments.file, options)
     print(summary(table, account))
     if arguments.plot:
         save_series_plot(table, arguments.plot)

@@ -28,7 +28,7 @@ def save_series_plot(table: pd.DataFrame, path: Path) -> None:
 
 def series_figure(table: pd.DataFrame) -> Figure:
     """A row for each of the first columns, on the table's own clock."""
-    shown = table.iloc[:, :_MOST_SERIES].tz_localize(None)
+    shown = table.iloc[:, :_MOST_SERIES]
     figure = Figure(figsize=(PAGE_IN, 0.3 + 1.7 * shown.shape[1]))
     if shown.shape[1] < table.shape[1]:
         figure.suptitle(f"The first {shown.shape[1]} of {table.shape[1]} series")
@@ -36,23 +36,23 @@ def series_figure(table: pd.DataFrame) -> Figure:
     for name, (over_time, by_hour) in zip(shown, rows, strict=True):
         _over_time(shown[name], over_time)
         by_hour.sharey(over_time)
-        _by_hour(shown[name], by_hour)
+        _by_hour(shown[name].tz_localize(None), by_hour)
         over_time.set_title(name, loc="left")
-        over_time.set_ylabel(table.attrs["units"][name] or "Value (no unit stated)")
+        over_time.set_ylabel(table.attrs["units"][name] or "No unit stated")
     rows[-1, 0].set_xlabel("Date" if table.index.tz is None else f"Date ({table.index.tz})")
+    figure.align_ylabels()
     rows[-1, 1].set_xlabel("Time of day (h)")
     rows[0, 1].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderpad=0, columnspacing=1)
     return figure
 
 
 def _over_time(series: pd.Series, ax: Axes) -> None:
-    ax.plot(
-        series.index, series.to_numpy(), linewidth=0.4 if len(series) > 1000 else 1, drawstyle="steps-post"
-    )
+    zone, instants = series.index.tz, series.index.to_numpy("datetime64[ns]")
+    ax.plot(instants, series.to_numpy(), linewidth=0.4 if len(series) > 1000 else 1, drawstyle="steps-post")
     if series.isna().any():
         whole_height = ax.get_xaxis_transform()
         ax.fill_between(
-            series.index,
+            instants,
             0,
             1,
             where=series.isna(),
@@ -62,8 +62,8 @@ def _over_time(series: pd.Series, ax: Axes) -> None:
             label="Blank",
         )
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=9)
-    ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator))
+    locator = mdates.AutoDateLocator(zone, minticks=3, maxticks=9)
+    ax.xaxis.set(major_locator=locator, major_formatter=mdates.ConciseDateFormatter(locator, zone))
 
 
 def _by_hour(series: pd.Series, ax: Axes) -> None:

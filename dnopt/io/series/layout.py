@@ -39,6 +39,12 @@ def only_table(sheets: dict[str, pd.DataFrame], sheet: str | None, account: Acco
     return layout
 
 
+def holds_a_series(sheets: dict[str, pd.DataFrame], where: str) -> bool:
+    """Whether times lead the rows, as they do not in a table of buses that has a column of dates."""
+    layouts = (_layout(cells.head(SAMPLE_ROWS), Account(where)) for cells in sheets.values())
+    return any(one and one.time == one.body.columns[0] for one in layouts)
+
+
 def _layout(cells: pd.DataFrame, account: Account) -> Layout | None:
     """The rows of readings are the dated ones; titles stand above the headings, and totals below."""
     if cells.empty:

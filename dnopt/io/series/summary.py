@@ -32,11 +32,12 @@ def summary(table: pd.DataFrame, account: Account) -> str:
             "centred on": ["-" if hours is None else as_clock(hours) for hours in centres_h.values()],
         }
     )
-    lines += ["", figures.to_string(float_format="{:.6g}".format)]
+    with pd.option_context("display.unicode.east_asian_width", True):
+        lines += ["", figures.to_string(float_format="{:.6g}".format)]
     if more := table.shape[1] - shown.shape[1]:
         lines.append(f"and {more} more")
     notes = account.notes + [
-        f"if {name!r} is PV, it is not centred near noon; is it stamped in UTC?"
+        f"{name!r} pauses like PV, but is centred on {as_clock(hours)}; if it is PV, is it stamped in UTC?"
         for name, hours in centres_h.items()
         if hours is not None
         and is_off_noon(hours)

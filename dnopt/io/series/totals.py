@@ -18,7 +18,8 @@ def rates_of(totals: pd.Series, lengths: np.ndarray, max_gap: pd.Timedelta, acco
     rates = np.diff(read) / _hours(read)
     require(
         (rates < 0).sum() <= max(1, (rates > 0).sum() / 2),
-        f"{account.where} falls {(rates < 0).sum()} times, so it is no running total. Leave out cumulative.",
+        f"{account.where}: {totals.name!r} falls {(rates < 0).sum()} times, so it is no running total. "
+        "Leave out cumulative, or name another column.",
     )
     rises = rates[rates > 0]
     highest = _JUMP * np.quantile(rises, 0.95, method="lower") if len(rises) else np.inf

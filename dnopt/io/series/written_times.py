@@ -48,9 +48,8 @@ def written_times(
         if both := _utc_beside_local(written, other, headings, account):
             written = both
             break
-    stated = written.times.dt.tz or written.zone
-    if stated:
-        account.facts["Clock"] = f"{stated}, as the file states"
+    if stated := written.shown or written.times.dt.tz or written.zone:
+        account.facts["Clock"] = f"{stated}, from the file"
     if metadata.publisher in ("PVGIS", "NSRDB") and written.times.dt.minute.nunique() == 1:
         # An hour's value bears the minute of the satellite's image, or of the hour's middle.
         written = written._replace(times=written.times.dt.floor("h"))
