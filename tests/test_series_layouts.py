@@ -139,6 +139,12 @@ def test_a_step_that_changes_keeps_the_energy(tmp_path, unit, combined):
     assert "the step changes, between 15 minutes and 60 minutes" in notes
 
 
+def test_a_blank_row_between_the_steps_is_no_reading(tmp_path):
+    assert_same(
+        read_text(tmp_path, lines("time,kW", "{t},{v}", HOURS) + "2024-03-13 12:37:27,Null")[0], HOURS
+    )
+
+
 def test_irregular_readings_are_averaged_by_the_time_that_they_hold(tmp_path):
     clocks = {"00:00": 1, "00:45": 5, "01:10": 2, "01:33": 2, "02:00": 7, "02:41": 7}
     text = "time,kW\n" + "".join(f"2024-03-13 {clock},{value}\n" for clock, value in clocks.items())

@@ -124,8 +124,19 @@ def test_utc_beside_local_time_gives_the_local_clock(tmp_path, heading, row):
     assert not notes
 
 
-def test_offsets_that_change_keep_the_clock_that_they_show(tmp_path):
-    assert_same(read_text(tmp_path, lines("time,kW", "{t},{v}", SPRING))[0], SPRING)
+@pytest.mark.parametrize("offset", ["%z", "%Z"])
+def test_offsets_that_change_keep_the_clock_that_they_show(tmp_path, offset):
+    series = measured(start="2023-11-04", tz="America/Chicago")
+    assert_same(
+        read_text(tmp_path, lines("time,kW", f"{{t:%Y-%m-%d %H:%M {offset}}},{{v}}", series))[0], series
+    )
+
+
+@pytest.mark.parametrize(
+    "top", ["Dates: 03/13/2024 through 03/15/2024 in UTC", "latitude,timezone\n52.5,GMT", "Time zone: UTC"]
+)
+def test_a_zone_in_the_metadata_is_believed(tmp_path, top):
+    assert_same(read_text(tmp_path, lines(f"{top}\ntime,G", "{t},{v}", HOURS))[0], HOURS.tz_localize("UTC"))
 
 
 def test_two_clocks_that_are_not_named_are_pointed_out(tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from dnopt.cli import check
 from dnopt.cli.console import any_encoding
-from dnopt.errors import InputError, ResultWarning, SolveError, listing, require
+from dnopt.errors import InputError, ResultWarning, SolveError, listing
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,7 +11,8 @@ from dnopt.io.series.account import Account
 from dnopt.io.series.options import Options
 
 _WORDS = (
-    r"(?i)#(?:value|div/0|ref|num|wert|zahl|bezug)!|#name\?|err(?:or)?|bad|invalid|no data|fehler|[-+]?inf"
+    r"(?i)#(?:value|div/0|ref|num|wert|zahl|bezug)!|#name\?|[-+]?inf"
+    r"|err(?:or)?|bad|invalid|no data|unavailable|unknown|fehler"
 )
 # The ends of integers of 16 and 32 bits, and of floats.
 _REGISTER_ENDS = (32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1)

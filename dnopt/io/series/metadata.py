@@ -11,7 +11,9 @@ from dnopt.io.series.zones import stated_zone
 from dnopt.io.sheets import plain
 
 _IN_UTC = ("PVGIS", "renewables.ninja", "ENTSO-E extract")
-_ZONE_KEY = r"[# ]*(?i:time ?zone|zeitzone|tz) *"
+_BEFORE_A_ZONE = (
+    r"^[# ]*(?:time ?zone|zeitzone|tz) *[:=,]+|\btime(?:s|stamps?)(?: are)?(?: in)?|^dates\b.* in"
+)
 _ONE_ZONE = r"(?:UTC|GMT)(?: ?[-+] ?\d[\d:]*)?|[A-Z][A-Za-z]+/[\w/+-]+"
 
 
@@ -51,10 +53,11 @@ def metadata_of(layout: Layout) -> Metadata:
         zone, local = _east(labelled["timezone"]), _east(labelled.get("localtimezone"))
         return Metadata(publisher, zones, zone, local, units, marks)
     said = re.search(
-        rf"(?m)(?:^{_ZONE_KEY}[:=,]+|(?i:\btime(?:s|stamps?)(?: are)?(?: in)?)) *({_ONE_ZONE})\.?$", text
+        rf"(?m)(?i:{_BEFORE_A_ZONE}) *({_ONE_ZONE})\.?$",
+        text,
     )
     in_utc = publisher in _IN_UTC or "Time reference: Universal time" in text
-    zone = datetime.UTC if in_utc else stated_zone(said[1]) if said else None
+    zone = datetime.UTC if in_utc else stated_zone(said[1] if said else labelled.get("timezone", ""))
     return Metadata(publisher, zones, zone, None, units, marks)
 
 

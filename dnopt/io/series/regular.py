@@ -61,6 +61,9 @@ def on_a_grid(
     # Days follow the clock, whatever their length.
     daily = bool((inside.index.tz_localize(None) == inside.index.tz_localize(None).normalize()).all())
     values = inside.tz_localize(None) if daily else inside
+    if not spans_of(values.index.asi8, options.max_gap).is_regular:
+        read = values.dropna(how="all")  # a meter may log an event between its steps
+        values = read if spans_of(read.index.asi8, options.max_gap).is_regular else values
     times = values.index
     lengths, steps, is_regular = spans_of(times.asi8, options.max_gap)
     if not is_regular and step is None:

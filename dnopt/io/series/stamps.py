@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dnopt.errors import InputError
-from dnopt.io.series.zones import minutes_east, zone_of_clock
+from dnopt.io.series.zones import SEASONS, minutes_east, zone_of_clock
 
 # The beginnings of the months in English, German, French, Spanish, Italian, Dutch and Portuguese.
 _MONTHS = (
@@ -33,9 +33,11 @@ _CLOCK = (
     r"(?P<hour>\d{1,2})(?:[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))"
     r"(?: ?(?P<half>[ap])\.?m\.?| uhr)?"
 )
-_ZONE = r" ?\(?(?P<zone>z|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|utc|gmt|bst|[cew]es?t|mes?z)\)?"
+_ZONE = rf" ?\(?(?P<zone>z|(?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|utc|gmt|{SEASONS})\)?"
 # An interval is known by its start.
-_STAMP = rf"{_DATE}(?:(?:t|,? +|_| - | at ){_CLOCK}(?:{_ZONE})?)?(?:(?: (?:-|–|to|bis) |/\d{{4}}-).*\d.*)?"
+_STAMP = (
+    rf"{_DATE}(?:(?:t|,? +|_| - | at ){_CLOCK}(?:{_ZONE}| dst)?)?(?:(?: (?:-|–|to|bis) |/\d{{4}}-).*\d.*)?"
+)
 _COMPACT_DATE = r"^((?:19|20)\d\d)([01]\d)([0-3]\d)"
 _COMPACT = rf"{_COMPACT_DATE}(?:[t _:]?([0-2]\d):?([0-5]\d)?:?([0-5]\d)?)?(?=$|z|[-+])"
 # After a date with the year last, "-01:00" ends an interval, and is no offset.
@@ -128,7 +130,7 @@ def _read_distinct(cells: pd.Series, where: str, dayfirst: bool | None) -> Stamp
     _require_each(valid, cells, where, "is no time of day")
     times = dates + pd.to_timedelta(seconds.round(), unit="s")
     ends_at_24 = bool(seconds.max() == 86_400 and seconds.min() > 0)
-    if parts.zone.isna().all():
+    if parts.zone.isna().all() or (parts.zone == "cst").all():  # alone, it may be Chicago's or China's
         return Stamps(times, ends_at_24)
     _require_each(parts.zone.notna(), cells, where, "has no time zone, though others have")
     east = parts.zone.map({zone: minutes_east(zone) for zone in parts.zone.unique()})

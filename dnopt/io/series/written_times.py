@@ -14,10 +14,10 @@ from dnopt.io.series.metadata import Metadata
 from dnopt.io.series.options import Options
 from dnopt.io.series.stamps import counted_times, is_date, is_interval, read_times
 from dnopt.io.series.time_columns import TimeColumns
-from dnopt.io.series.zones import stated_zone, zone_of_clock
+from dnopt.io.series.zones import SEASONS, stated_zone, zone_of_clock
 
 _DAY, _HOUR = pd.Timedelta(days=1), pd.Timedelta(hours=1)
-_SEASON = r"(?i) ?\(?\b([cew]es?t|mes?z|bst)\b\)?"
+_SEASON = rf"(?i) ?\(?\b(?:{SEASONS})\b\)?"
 
 
 class WrittenTimes(NamedTuple):
@@ -84,7 +84,7 @@ def _read(
             )
         clock = within_day[0].str.replace(r"^(\d+:\d\d)(:00)? ?[-–] ?\d+:\d\d(:00)?$", r"\1", regex=True)
         dates = dates + " " + clock.replace("1900-01-01 00:00:00", "24:00")
-    if (zone or options.zone) and not dates.str.contains(_SEASON.replace("([", "(?:[")).all():
+    if (zone or options.zone) and not dates.str.contains(_SEASON).all():
         # ENTSO-E names the season only around a change of the clock, where the order of the rows tells too.
         dates = dates.str.replace(_SEASON, "", regex=True)
     times, ends_at_24, shown = read_times(dates, where, dayfirst)

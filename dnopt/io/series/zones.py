@@ -10,7 +10,9 @@ from dnopt.errors import InputError, require
 from dnopt.io.series.options import zone_named
 
 _HOURS_EAST = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "bst": 1, "west": 1, "cet": 1, "mez": 1}
-_HOURS_EAST |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
+_HOURS_EAST |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3, "aest": 10, "aedt": 11}
+_HOURS_EAST |= {"edt": -4, "est": -5, "cdt": -5, "cst": -6, "mdt": -6, "mst": -7, "pdt": -7, "pst": -8}
+SEASONS = "bst|[cew]es?t|mes?z|(?:ae|[ecmp])[sd]t"
 _WINTER_AND_SUMMER = {
     "cet/cest|mez/mesz": "Europe/Brussels",
     "eet/eest": "Europe/Athens",
