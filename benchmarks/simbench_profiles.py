@@ -44,7 +44,7 @@ def compared(code: str, folder: Path) -> dict[str, object]:
     with warnings.catch_warnings(action="ignore", category=dnopt.ResultWarning):  # of taps and loops
         net = dnopt.read_network(folder / "grid.json", open_loops=True)
     started = time.perf_counter()
-    year = dnopt.scenarios.Profiles(net)
+    year = dnopt.Profiles(net)
     p_mw, q_mvar, seconds = year.p_mw, year.q_mvar, time.perf_counter() - started
 
     theirs = absolute_values(pp_net, net.buses.index)

@@ -33,7 +33,7 @@ from dnopt.results.any_plan import apply_to_pandapower, load_plan
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.plan import Plan
 from dnopt.results.stage_plan import StagePlan
-from dnopt.scenarios import DayTypes, Scenarios
+from dnopt.scenarios import DayTypes, Profiles, Scenarios
 from dnopt.scenarios.conditions import Conditions
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.scenarios.timeline import Timeline
@@ -65,6 +65,7 @@ __all__ = [
     "Plan",
     "PowerFlow",
     "Prices",
+    "Profiles",
     "Reinforcement",
     "ResultWarning",
     "Scenarios",

@@ -160,6 +160,14 @@ def test_swiss_day_types_follow_edited_reordered_and_added_buses(empty_cache):
     np.testing.assert_allclose(days.firm_mw[2, :, 7], [0, 0, 0, -0.05])
 
 
+def test_swiss_day_types_do_not_drop_added_wind_silently(empty_cache):
+    write_small_swiss_file(empty_cache)
+    net = dnopt.load_case("swiss55")
+    net.buses["wind_mw"] = [0, 1, 0]
+    with pytest.warns(dnopt.ResultWarning, match="no profile for wind_mw"):
+        dnopt.load_day_types(net)
+
+
 def test_swiss_day_types_name_a_column_that_is_wrong_or_gone(empty_cache):
     write_small_swiss_file(empty_cache)
     net = dnopt.load_case("swiss55")

@@ -130,7 +130,7 @@ def test_the_highest_hour_has_the_nominal_power_whatever_the_step(minutes):
         ({"load": pd.DataFrame({1: LOAD, 2: LOAD})}, "no column for bus 3"),
         ({"load": pd.DataFrame({"1": LOAD})}, "names bus '1', which the network lacks"),
         ({"pv": pd.DataFrame({2: -LOAD})}, "the bus 2 pv series falls to"),
-        ({"net": three_cables()}, "no bus has wind_mw"),
+        ({"net": three_cables(), "pv": None}, "no bus has wind_mw"),
     ],
 )
 def test_bad_series_are_named(arguments, message):

@@ -1,6 +1,7 @@
-"""A pandapower network's own profiles, against pandapower's controllers and arithmetic by hand; and studies."""
+"""A pandapower network's own profiles, against its controllers and arithmetic by hand; and studies."""
 
 import copy
+from contextlib import nullcontext
 
 import numpy as np
 import pandapower as pp
@@ -11,8 +12,8 @@ from pandapower.control import ConstControl
 from pandapower.timeseries import DFData
 
 import dnopt
+from dnopt import Profiles
 from dnopt.io.cases import load_profiles
-from dnopt.scenarios import Profiles
 from dnopt.solving.fingerprint import fingerprint
 
 pytestmark = pytest.mark.filterwarnings(
@@ -139,6 +140,15 @@ def test_the_profiles_follow_edits_of_the_bus_table_and_yield_to_a_series(simben
     assert_allclose([year.load_mw[1], year.load_mvar[1], year.pv_mw[1]], [4 * Q, Q, 1.5 * SUN])
 
 
+def test_what_an_idle_turbine_draws_is_load_to_expected_gains(simbench):
+    simbench.profiles["renewables"]["WP4"] -= 0.3
+    net = dnopt.from_pandapower(simbench)
+    days = dnopt.MeasuredDays(net, segments=1)
+    fed_mw = (WIND - 0.3).clip(0) + (0.3 * BIOMASS + 0.4 * HOME).clip(0)
+    assert_allclose(days.generation_mw[2].ravel()[::6], fed_mw, atol=1e-12)
+    assert_allclose(days.withdrawals().real[:, ::6], Profiles(net).p_mw, atol=1e-12)
+
+
 def test_a_cached_result_is_not_reused_for_other_profiles(simbench):
     first, again = (fingerprint(dnopt.from_pandapower(simbench)) for _ in range(2))
     simbench.profiles["load"].loc[3, "H0_pload"] = 0.1
@@ -159,6 +169,12 @@ def test_spoilt_profiles_are_refused_only_when_they_are_needed(simbench, spoil, 
     net = dnopt.from_pandapower(simbench)
     with pytest.raises(dnopt.InputError, match=f"{message}.*net.profiles = None"):
         Profiles(net)
+
+
+@pytest.fixture(autouse=True)
+def no_report(monkeypatch):
+    """Drawing it would take most of a study's time."""
+    monkeypatch.setattr("dnopt.studies.report.page", lambda *_, **__: "")
 
 
 def run(tmp_path, method, text):
@@ -182,14 +198,17 @@ STAGES = "stages = {load_growth = [0], price_per_tonne = 0, max_export_mw = 9}\n
 )
 def test_a_study_plans_with_the_networks_own_profiles(simbench, method, text, tmp_path):
     net = from_file(simbench, tmp_path)
-    plan = run(tmp_path, method, text)
+    with pytest.warns(dnopt.ResultWarning, match="wind_std") if method == "single_block" else nullcontext():
+        plan = run(tmp_path, method, text)
     assert plan.inputs["study"]["settings"]["series.wind"] == "the network's own profiles"
     assert plan.inputs["profiles_sha256"] == net.profiles.sha256
     if method == "single_block":
         assert plan.inputs["study"]["settings"]["replay.days"] == "the 7 measured from the start on"
+        assert plan.apply(net).profiles is net.profiles
     else:
         year = Profiles(net)
-        assert plan.baseline_check.min_vm_pu < dnopt.power_flow(net, year.p_mw, year.q_mvar).vm_pu[2].mean()
+        lowest_pu = dnopt.power_flow(net, year.p_mw, year.q_mvar).vm_pu.min()
+        assert plan.baseline_check.min_vm_pu == pytest.approx(lowest_pu, abs=1e-9)
 
 
 def test_a_study_takes_tables_by_id_name_or_meter(simbench, tmp_path):
@@ -207,6 +226,8 @@ def test_a_study_takes_tables_by_id_name_or_meter(simbench, tmp_path):
     text += 'buses = {pump = "farm"}\n'
     with pytest.raises(dnopt.InputError, match='scale="kw"'):
         run(tmp_path, "multi_stage", text)
+    with pytest.raises(dnopt.InputError, match="several columns for bus 2, but shares"):
+        run(tmp_path, "multi_stage", text + 'scale = "share"')
     with pytest.warns(dnopt.ResultWarning, match="price series is of 2013"):
         plan = run(tmp_path, "multi_stage", text + 'scale = "kw"')
     net_mw = [0.9 * P - 0.5 * SUN, 0.5 * Q + 0.1 * SUN - WIND - 0.3 * BIOMASS - 0.4 * HOME]

@@ -96,6 +96,8 @@ def test_expected_gains_see_every_kind():
         (LOAD[1], "share", np.outer([2, 1], LOAD[1])),
         (LOAD[1], "mw", np.outer([2 / 3, 1 / 3], LOAD[1])),
         (LOAD * 1000, "kw", LOAD[[1, 2]].T),
+        (LOAD * 2000, "kwh", LOAD[[1, 2]].T),  # in steps of two hours
+        (LOAD[1] * 1e6, "w", np.outer([2 / 3, 1 / 3], LOAD[1])),
         (LOAD, {"load": "share"}, (LOAD[[1, 2]] * [2, 1]).T),
         (LOAD, "peak", (LOAD / LOAD.max() * [1, 2])[[1, 2]].T),
     ],
@@ -205,6 +207,15 @@ def test_planning_in_stages_scales_the_wind_that_is_there():
     assert_allclose(plan.p_mw[0][1], [2 - 2, 2 - 0.4], atol=1e-6)
 
 
+@pytest.mark.parametrize(("scale", "factor"), [("mw", 1), ("kwh", 2000)])
+def test_a_table_of_wind_is_not_counted_again_as_constant_generation(scale, factor):
+    net = feeder(pv_mw=0, firm_mw=[0, -3, 0, 0])
+    net.buses = net.buses.drop(columns="wind_mw")
+    with pytest.warns(dnopt.ResultWarning, match="^1 MW of generation at bus 1"):
+        year = Profiles(net, LOAD, wind=factor * 2 * WIND / WIND.max(), scale={"wind": scale})
+    assert_allclose(year.wind_mw[1], 2 * WIND[1] / WIND[1].max())
+
+
 def test_only_generation_without_a_profile_is_named_as_constant():
     net = feeder(**ONLY_LOAD, firm_mw=[0, -0.5, 0, -2])
     with pytest.warns(
@@ -258,9 +269,10 @@ def in_unit(unit):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda net: Profiles(net, LOAD, scale="MWh"), 'scale must be "peak"'),
+        (lambda net: Profiles(net, LOAD, scale="MWh"), "scale must be one of"),
         (lambda net: Profiles(net, LOAD, scale={"pv": "mw"}), "no such series"),
         (lambda net: Profiles(net, in_unit("kW")), 'in kW, but would be taken as MW. Give scale="kw"'),
+        (lambda net: Profiles(net, in_unit("kvarh"), scale="kw"), 'taken as kW. Give scale="kwh"'),
         (lambda net: Profiles(net, in_unit("A")), "in A.*Convert it"),
         (lambda net: Profiles(net, LOAD, PV, scale="share"), "buses 2 and c, with no pv_mw"),
         (lambda net: Profiles(net, LOAD, PV[2], scale="mw"), "total, but no bus has pv_mw"),

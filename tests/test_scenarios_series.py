@@ -83,7 +83,7 @@ def test_sunny_and_cloudy_days_part_at_the_median():
 
 def test_incomplete_days_are_left_out_and_named():
     load = ramp(year())
-    load["2023-03-07"] = 1000
+    load["2023-03-07"] = 50
     load["2023-03-07 05:00"] = np.nan
     load = load.drop(load["2023-06-01":"2023-06-02"].index).iloc[3:].sample(frac=1, random_state=0)
     before = load.copy()
@@ -130,7 +130,9 @@ def test_pv_is_not_dropped_silently_and_its_standby_is_no_generation():
     load = ramp(year())
     with pytest.warns(ResultWarning, match="PV at bus 8 is left out"):
         DayTypes.from_series(network(pv_mw=[0, 1, 0]), load)
-    types = DayTypes.from_series(network(), load, load.where(year().hour > 5, -0.1))
+    pv = load.where(year().hour > 5, -0.1)
+    pv.attrs["cumulative"] = False
+    types = DayTypes.from_series(network(), load, pv)
     assert not types.pv_mw[..., :6].any()
 
 

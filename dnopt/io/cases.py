@@ -12,10 +12,9 @@ from dnopt.grid.network import Network, checked
 from dnopt.io import epfl, swiss55
 from dnopt.io.fetch import DOWNLOADS, bundled, find
 from dnopt.scenarios import DayTypes, Profiles
-from dnopt.scenarios.bundled import bundled_profile, load_profiles
+from dnopt.scenarios.bundled import bundled_profile
+from dnopt.scenarios.bundled import load_profiles as load_profiles  # public here
 from dnopt.scenarios.fitting import mean_pv_share, measured_groups
-
-__all__ = ["case_names", "has_case", "load_case", "load_day_types", "load_profiles"]
 
 _FORMAT = 1
 

@@ -1,10 +1,12 @@
 """The 55-bus Swiss feeder of Yi (2023), from the MATLAB file that EPFL publishes."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dnopt.errors import ResultWarning
 from dnopt.grid.network import Network
 from dnopt.io.fetch import read_mat
 from dnopt.io.sizes import size_column
@@ -61,6 +63,14 @@ def day_types(net: Network) -> DayTypes:
 
     nominal = file.load_mva[_NOMINAL[0], :, _NOMINAL[1]]
     hydro = follow("hydro_mva", file.hydro_mva, file.hydro_rating_mva)
+    for column in net.buses.columns.intersection(["wind_mw", "firm_mw", "firm_mvar"]):
+        if size_column(net, column).any():
+            warnings.warn(
+                f"swiss55's own day-types have no profile for {column}, so it is left out. "
+                "DayTypes.from_series takes a series for it.",
+                ResultWarning,
+                stacklevel=3,
+            )
     return DayTypes(
         follow("load_mw", file.load_mva.real, nominal.real),
         follow("load_mvar", file.load_mva.imag, nominal.imag),

@@ -129,8 +129,10 @@ class Allocation:
         wanted = list(self.lines[LINE_COLUMNS[:3]].itertuples(index=False, name=None))
         for line, start, end in wanted:
             require((line, start, end) in ids, f"the network has no line {line} from bus {start} to {end}.")
-        net = reinforced(net, self.lines.assign(line=pd.Series([ids[one] for one in wanted], dtype=object)))
-        return self._extended(net) if len(self.new_buses) else net
+        built = reinforced(net, self.lines.assign(line=pd.Series([ids[one] for one in wanted], dtype=object)))
+        built = self._extended(built) if len(self.new_buses) else built
+        built.profiles = net.profiles
+        return built
 
     def _extended(self, net: Network) -> Network:
         old = {plain_id(bus): bus for bus in net.buses.index}

@@ -25,7 +25,7 @@ class MeasuredDays:
     each has its `load_mw`, `pv_mw` or `wind_mw`. A DataFrame has a column of MW for each bus. The year is cut
     into `segments` of equal length.
 
-    `load_mva` (complex) and `generation_mw` are (bus, day, hour). Other generation and existing storage that
+    `load_mva` (complex) and `generation_mw` are (bus, day, hour). Plants and existing storage that
     have a profile count as generation while they feed in, and as load while they draw. `firm_mva` (bus, 1) is
     what stays constant. `dates` and `segment` have one entry for each day.
     """
@@ -43,10 +43,11 @@ class MeasuredDays:
         self._profiles = profiles = _with_steady_reactive_load(profiles_of(net, load, pv, wind).at(1))
         self.buses, self.dates = profiles.buses, profiles.dates
         mva = by_kind(profiles.paired, np.zeros(len(self.buses)))
-        load_mva, other_mva = mva.pop("load"), mva.pop("firm")
-        fed_mw = -other_mva.real.clip(max=0)
-        self.load_mva = read_only(load_mva + other_mva + fed_mw)
-        self.generation_mw = read_only(fed_mw - sum(one.real for one in mva.values()))
+        load_mva = mva.pop("load")
+        # What a plant draws, as an idle turbine does, cannot be curtailed as generation.
+        fed_mw = np.sum([(-one.real).clip(min=0) for one in mva.values()], axis=0)
+        self.load_mva = read_only(load_mva + sum(mva.values()) + fed_mw)
+        self.generation_mw = read_only(fed_mw)
         self.firm_mva = read_only(profiles.constant_mva[:, None])
         self.segment = read_only(self._segments())
 

@@ -17,7 +17,7 @@ from dnopt.scenarios.measured import complete_days
 from dnopt.scenarios.nominal import nominal_powers, warn_of_constant, without_dust
 from dnopt.scenarios.pairing import by_the_calendar, in_the_same_years, label, on_common_days
 from dnopt.scenarios.profile import POWERS, Profile, many_shapes, one_shape
-from dnopt.scenarios.scaling import MW_IN, Given, Scale, scaled
+from dnopt.scenarios.scaling import RELATIVE, Given, Scale, mw_in, scaled
 
 GIVEN, OWN, BUNDLED, POWER_FACTOR = (
     "the given series",
@@ -165,8 +165,9 @@ def _with_wind_sizes(buses: pd.DataFrame, wind: Given | None, scale: Scale | Non
     """A table of wind says where the turbines are, so that a negative `p_mw` there is not counted twice."""
     if not isinstance(wind, pd.DataFrame) or "wind_mw" in buses or not wind.columns.is_unique:
         return buses
-    most_mw = wind.apply(pd.to_numeric, errors="coerce").max().reindex(buses.index).fillna(0).clip(lower=0)
-    most_mw = (
-        most_mw.mask(most_mw > 0, np.inf) if scale in ("peak", "share") else most_mw * MW_IN[scale or "mw"]
-    )
+    if not isinstance(wind.index, pd.DatetimeIndex) or wind.index.nunique() < 2:
+        return buses  # `scaled` says what is wrong
+    most = wind.apply(pd.to_numeric, errors="coerce").max().reindex(buses.index).fillna(0).clip(lower=0)
+    step_h = wind.index.unique().sort_values().to_series().diff().min() / pd.Timedelta(hours=1)
+    most_mw = most.mask(most > 0, np.inf) if scale in RELATIVE else most * mw_in(scale or "mw", step_h)
     return buses.assign(wind_mw=nominal_powers(buses, has_pv=False).other_mw.clip(0, most_mw))

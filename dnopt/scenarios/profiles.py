@@ -33,7 +33,8 @@ class Profiles:
 
     `scale` says what the numbers mean, for all series or by name: "peak" stretches a series until its peak is
     the bus's size (the default for a Series), "share" multiplies it by that size, and "mw" (the default for
-    a DataFrame) or "kw" takes it as it is. A Series in MW is the total of all buses, which share it by size.
+    a DataFrame), "kw" or "w" takes it as it is. "mwh", "kwh" and "wh" are the energy of each step. A Series
+    in any of these units is the total of all buses, which share it by size.
 
     The arrays are computed on each use, so keep them in a variable. `origins` says where each came from.
     """

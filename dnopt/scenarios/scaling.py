@@ -15,13 +15,13 @@ from dnopt.scenarios.measured import checked_series, complete_days, on_the_clock
 from dnopt.scenarios.plausibility import plausible_power, warn_if_off_noon
 from dnopt.scenarios.profile import Profile, many_shapes, one_shape
 
-Scale = Literal["peak", "share", "mw", "kw"]
+Scale = Literal["peak", "share", "mw", "kw", "w", "mwh", "kwh", "wh"]
 Given: TypeAlias = pd.Series | pd.DataFrame
 
 _SIGNED = ("load_mvar", "other")
 _SIZED_BY = {"load_mvar": "load_mvar", "other": "constant generation"}
-MW_IN = {"mw": 1.0, "kw": 1e-3}
-_UNITS = {"mw": "mw", "mvar": "mw", "kw": "kw", "kvar": "kw"}
+RELATIVE = ("peak", "share")
+_MEGA = {"m": 1.0, "k": 1e-3, "w": 1e-6}
 # A series this many times the buses' size is more likely in another unit.
 _TOO_LARGE = 20
 
@@ -32,7 +32,7 @@ def checked_scales(scale: Scale | Mapping[str, Scale] | None, names: list[str]) 
         require(name in names, f"scale names {name!r}, but no such series is given.")
         require(
             one is None or one in get_args(Scale),
-            f'scale must be "peak", "share", "mw" or "kw", or map series to those, not {one!r}.',
+            f"scale must be one of {get_args(Scale)}, or map series to those, not {one!r}.",
         )
     return {name: scales.get(name) for name in names}
 
@@ -53,28 +53,35 @@ def scaled(given: Given, name: str, size: pd.Series, scale: Scale | None, zone: 
     require(scale != "peak" or shapes.any(), f"the {name} series is zero throughout.")
 
     nominal, sized_by = size.to_numpy(), _SIZED_BY.get(name, f"{name}_mw")
+    if is_absolute := scale not in RELATIVE:
+        shapes = shapes * mw_in(scale, step_h=24 / shapes.shape[-1])
     if rows is not None:
         unsized = rows[(nominal[rows] == 0) & shapes.any(axis=(1, 2))]
-        if scale not in MW_IN and len(unsized):
+        if not is_absolute and len(unsized):
             raise InputError(
                 f"the {name} table has a column for {listing('bus', size.index[unsized])}, with no "
                 f'{sized_by} to scale it by. Give the size, or the table in MW with scale="mw".'
             )
-        entries = np.full(len(rows), MW_IN[scale]) if scale in MW_IN else nominal[rows]
+        entries = np.ones(len(rows)) if is_absolute else nominal[rows]
         sizes = sparse.csr_array((entries, (rows, np.arange(len(rows)))), shape=(len(size), len(rows)))
         profile = many_shapes(sizes, shapes, dates, nominal)
-    elif scale in MW_IN:
+    elif is_absolute:
         require(
             nominal.sum(),
             f"the {name} series is the feeder's total, but no bus has {sized_by} to share it by.",
         )
-        profile = one_shape(nominal, MW_IN[scale] * shapes[0] / nominal.sum(), dates)
+        profile = one_shape(nominal, shapes[0] / nominal.sum(), dates)
     else:
         profile = one_shape(nominal, shapes[0], dates)
     if scale == "peak":
         return replace(profile, stretched=True, installed_mw=float(nominal.sum()))
     _warn_if_too_large(profile, name, float(np.abs(nominal).sum()), scale)
     return profile
+
+
+def mw_in(unit: Scale, step_h: float) -> float:
+    """The power of a reading of one. An energy is that of its step."""
+    return _MEGA[unit[0]] / (step_h if unit.endswith("h") else 1)
 
 
 def _rows(table: pd.DataFrame, name: str, size: pd.Series) -> np.ndarray:
@@ -90,15 +97,16 @@ def _rows(table: pd.DataFrame, name: str, size: pd.Series) -> np.ndarray:
 
 def _require_unit(given: Given, name: str, scale: Scale) -> None:
     """`read_series` keeps the units of the file's headings."""
-    if scale not in MW_IN or not isinstance(given, pd.Series | pd.DataFrame):
+    if scale in RELATIVE or not isinstance(given, pd.Series | pd.DataFrame):
         return
     units = given.attrs.get("units", {}) if isinstance(given, pd.DataFrame) else {}
     for unit in filter(None, [given.attrs.get("unit"), *units.values()]):
-        right = _UNITS.get(unit.lower())
-        remedy = f'Give scale="{right}"' if right else 'Convert it to MW, or give scale="peak" or "share"'
+        right = unit.lower().replace("var", "w")
+        is_known = right in get_args(Scale)
+        remedy = f'Give scale="{right}"' if is_known else 'Convert it to MW, or give scale="peak" or "share"'
         require(
             right == scale,
-            f"the {name} series is in {unit}, but would be taken as {'MW' if scale == 'mw' else 'kW'}. "
+            f"the {name} series is in {unit}, but would be taken as {_written(scale)}. "
             f"{remedy}. If you have converted it, clear its attrs.",
         )
 
@@ -106,10 +114,13 @@ def _require_unit(given: Given, name: str, scale: Scale) -> None:
 def _warn_if_too_large(profile: Profile, name: str, size_mw: float, scale: Scale) -> None:
     times = np.abs(profile.total).max() / size_mw if size_mw else np.abs(profile.share).max()
     if times > _TOO_LARGE:
-        slip = {"share": "in percent", "mw": 'in kW? Then give scale="kw". Or is it in W', "kw": "in W"}[
-            scale
-        ]
+        smaller = {"m": f"k{scale[1:]}", "k": scale[1:]}.get(scale[0])
+        slip = f'Is it in {_written(smaller)}? Then give scale="{smaller}".' if smaller else "Check its unit."
         warn(
             f'with scale="{scale}", the {name} series reaches {times:,.0f} times the size of its buses. '
-            f"Is it {slip}?"
+            + ("Is it in percent?" if scale == "share" else slip)
         )
+
+
+def _written(unit: str) -> str:
+    return unit.replace("m", "M").replace("w", "W")

@@ -122,6 +122,8 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
     day_types = dataclasses.replace(day_types, **spreads)
     if given.day_types is not None:
         day_types = day_types.select(given.day_types)
+    if given.wind_std is None:
+        _warn_of_wind_errors(day_types)
     file.derived["scenarios.day_types"] = ", ".join(day_types.names)
     correlation_h = given.correlation_h
     if correlation_h is None:
@@ -165,6 +167,19 @@ def _days(file: StudyFile, net: Network, n_candidates: int) -> tuple[Scenarios, 
         return scenarios, timeline, workers
     drawn = Timeline.drawn(day_types, again.days, **common, **drawing) if again.days else None
     return scenarios, drawn, workers
+
+
+def _warn_of_wind_errors(day_types: DayTypes) -> None:
+    """A day-type's mean is a fair forecast of load, and hardly any of wind."""
+    mean_mw = day_types.wind_mw.sum(axis=1)
+    if mean_mw.any() and (std := (mean_mw * day_types.wind_std).sum() / mean_mw.sum()):
+        warnings.warn(
+            f"the wind's forecast is its mean for the season, so its error is its variation between days: "
+            f"{std:.0%} of that mean. A weather forecast errs far less, so this study may overrate "
+            "storage. Give scenarios.wind_std if you know your forecast's.",
+            ResultWarning,
+            stacklevel=2,
+        )
 
 
 def _share_at_a_limit(net: Network, scenarios: Scenarios) -> float:

@@ -10,7 +10,7 @@ from dnopt.io.sheets import composed
 from dnopt.scenarios.origins import BUNDLED, GIVEN, POWER_FACTOR
 from dnopt.scenarios.profiles import Profiles, require_sizes
 from dnopt.scenarios.scaling import Given
-from dnopt.studies.schema import POWER_SERIES
+from dnopt.studies.schema import POWER_SERIES, PowerFile
 from dnopt.studies.study_file import StudyFile
 
 
@@ -29,7 +29,7 @@ def profiles_of(file: StudyFile, net: Network, offered: frozenset[str] = frozens
         require(
             "load" in sections or has_own_profiles(net), f"[series.{name}] needs a [series.load] beside it."
         )
-    series = {name: _by_bus(file.series(name), net, name, one.buses) for name, one in sections.items()}
+    series = {name: _by_bus(file.series(name), net, name, one) for name, one in sections.items()}
     scales = {name: one.scale for name, one in sections.items() if one.scale}
     profiles = Profiles(net, **series, scale=scales)
     require_sizes(profiles, [name for name in ("pv", "wind") if name in series and name not in offered])
@@ -52,8 +52,9 @@ def price_of(file: StudyFile) -> pd.Series | float:
     return price.clip(lower=0)
 
 
-def _by_bus(given: Given, net: Network, name: str, stated: dict[str, int | str]) -> Given:
-    """A heading is a bus's id or its unique name, unless it is `stated`. Meters at one bus are summed."""
+def _by_bus(given: Given, net: Network, name: str, section: PowerFile) -> Given:
+    """A heading is a bus's id or its unique name, unless it is stated. Meters at one bus are summed."""
+    stated = section.buses
     if isinstance(given, pd.Series):
         require(not stated, f'series.{name}.buses is for a table: give column = "*", or a list of columns.')
         return given
@@ -72,6 +73,12 @@ def _by_bus(given: Given, net: Network, name: str, stated: dict[str, int | str])
     at: dict[Hashable, list[str]] = {}
     for heading, bus in wanted.items():
         at.setdefault(known[bus], []).append(heading)
+    shared = [bus for bus, headings in at.items() if len(headings) > 1]
+    if shared and section.scale == "share":
+        raise InputError(
+            f"[series.{name}] has several columns for {listing('bus', shared)}, but shares cannot be summed. "
+            "Give one column for each bus, or powers."
+        )
     table = pd.DataFrame({bus: given[headings].sum(axis=1, skipna=False) for bus, headings in at.items()})
     table.attrs = given.attrs
     return table
