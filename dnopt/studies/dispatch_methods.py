@@ -176,7 +176,7 @@ def _warn_of_wind_errors(day_types: DayTypes) -> None:
         warnings.warn(
             f"the wind's forecast is its mean for the season, so its error is its variation between days: "
             f"{std:.0%} of that mean. A weather forecast errs far less, so this study may overrate "
-            "storage. Give scenarios.wind_std if you know your forecast's.",
+            "storage. scenarios.wind_std sets a smaller error, but then hides windy days that break a limit.",
             ResultWarning,
             stacklevel=2,
         )
