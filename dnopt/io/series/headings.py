@@ -1,14 +1,15 @@
 """The headings of a table: where they stand, what they say, and which one a user means."""
 
 import re
+import unicodedata
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TypeVar
 
 import pandas as pd
 
 from dnopt.errors import listing, require
-from dnopt.io.numbers import UNIT, looks_numeric
+from dnopt.io.numbers import looks_numeric
 from dnopt.io.sheets import name_and_unit, plain
 
 Key = TypeVar("Key")
@@ -75,12 +76,16 @@ def words(heading: str) -> set[str]:
 def unit_in(heading: str) -> str:
     """In brackets, or a word of its own, as in "demand_MW"."""
     if bracketed := name_and_unit(heading)[1]:
-        return "" if re.fullmatch(r"[a-z]", bracketed) and not re.fullmatch(UNIT, bracketed) else bracketed
+        return "" if re.search(r"\w\([a-z]\)$", heading) else bracketed  # as in G(i)
     parts = re.findall(r"[^\W_]+", re.sub(r" #\d+$", "", heading).lower())
     is_price = re.search(
         r"(?i)[/€$£]|pri[cx]|preis|cost|tarif|(?<![a-z])(per|eur|usd|gbp|chf|ct)(?![a-z])", heading
     )
     return "" if is_price or not parts else _POWER.get(parts[-1], "")
+
+
+def without_unit(heading: str) -> str:
+    return name_and_unit(heading)[0] if unit_in(heading) else heading
 
 
 def matching(names: Mapping[Key, str], wanted: str, by_start: bool = True) -> list[Key]:
@@ -94,6 +99,14 @@ def matching(names: Mapping[Key, str], wanted: str, by_start: bool = True) -> li
         lambda name: by_start and key and re.match(start, _key(name)),
     ]
     return next((found for test in tests if (found := [at for at, name in names.items() if test(name)])), [])
+
+
+def spelt_alike(names: Iterable[str]) -> list[list[str]]:
+    """Groups of names that differ only in case, punctuation or the width of their letters."""
+    groups: dict[str, list[str]] = {}
+    for name in names:
+        groups.setdefault(_key(unicodedata.normalize("NFKC", name)), []).append(name)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def the_one(names: Mapping[Key, str], wanted: str, noun: str, argument: str, where: str) -> Key:
