@@ -134,7 +134,10 @@ class Storage:
 
     def _extreme_sizes(self) -> np.ndarray:
         """Allowed sizes in MVA and MWh, (size, 2), among which are the corners of `_size_limits`."""
-        powers, energies = (self.min_power_kva, self.max_power_kva), (self.min_energy_kwh, self.max_energy_kwh)
+        powers, energies = (
+            (self.min_power_kva, self.max_power_kva),
+            (self.min_energy_kwh, self.max_energy_kwh),
+        )
         powers = np.clip([*powers, *(self.c_rate * one for one in energies)], *powers)
         powers = np.minimum(powers, self.c_rate * self.max_energy_kwh)
         return np.array([(p, max(e, p / self.c_rate)) for p in powers for e in energies]) / 1e3

@@ -142,7 +142,9 @@ class StorageAtTrial(AssetAtTrial):
         constraints = self._units.constraints if self.built.any() else []
         return StorageControl(self._buses, p_mw, q_mvar, constraints, charge_kwh, None, energy_kwh)
 
-    def _operation(self, buses: Sequence[Hashable], sizes: np.ndarray) -> tuple[StorageControl, cp.Expression]:
+    def _operation(
+        self, buses: Sequence[Hashable], sizes: np.ndarray
+    ) -> tuple[StorageControl, cp.Expression]:
         """The sizes are variables, and the last constraints settle them."""
         unit = sizes[0].max() if sizes[0].max() > _NO_SIZE else 1.0
         size = unit * cp.Variable(sizes.shape, value=sizes / unit)
@@ -206,7 +208,11 @@ class RentedStorage(StorageAtTrial):
         self._sites, self._rent = built, rent
         power_kva, energy_kwh = map(cp.Constant, 1e3 * typical)
         super().__init__(storage, buses, power_kva, energy_kwh, day)
-        self.cost = rent * storage.cost(0, *(1e3 * cp.sum(self._size[at]) for at in (0, 1))) if self.built.any() else 0.0
+        self.cost = (
+            rent * storage.cost(0, *(1e3 * cp.sum(self._size[at]) for at in (0, 1)))
+            if self.built.any()
+            else 0.0
+        )
 
     def gradients(self, solved: Solved) -> Gradients:
         slope = np.zeros(len(self.built))
@@ -214,7 +220,9 @@ class RentedStorage(StorageAtTrial):
             slope[self.built] = self._storage._slope_in_built(self._units.constraints)
         if self._empty.any():
             rents = 1e3 * self._rent * np.array([[self._storage.cost_per_kva], [self._storage.cost_per_kwh]])
-            slope[self._empty] = (self._storage._extreme_sizes() @ (rents + self._at_empty_sites())).min(axis=0)
+            slope[self._empty] = (self._storage._extreme_sizes() @ (rents + self._at_empty_sites())).min(
+                axis=0
+            )
         return [(self._sites, slope)]
 
     def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:

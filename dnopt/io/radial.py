@@ -29,7 +29,8 @@ def radial_network(
     net = without_loops(buses, lines, sources, name)
     opened = net.lines[~net.lines.closed & lines.get("closed", True)]
     places = [
-        f"{line} ({start} to {end})" for line, start, end in opened[["from_bus", "to_bus"]].itertuples()
+        f"{line} ({start} to {end}{f', with {beside} beside it' if isinstance(beside, str) else ''})"
+        for line, start, end, beside in opened.reindex(columns=["from_bus", "to_bus", "merged"]).itertuples()
     ]
     message = (
         f"the network is meshed. Opened {listing('line', places, most=40)}, "

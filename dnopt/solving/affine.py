@@ -89,7 +89,9 @@ def _multiplied(node: cp.Expression, of: Of) -> Affine:
 
 def _divided(node: cp.Expression, of: Of) -> Affine:
     top, divisor = node.args
-    return of(top).spread(top.shape, node.shape).times(1 / np.broadcast_to(dense(divisor), node.shape).ravel())
+    return (
+        of(top).spread(top.shape, node.shape).times(1 / np.broadcast_to(dense(divisor), node.shape).ravel())
+    )
 
 
 def summed(node: cp.Expression, of: Of) -> Affine:
@@ -128,7 +130,15 @@ def _entries(constant: cp.Expression, shape: tuple[int, int]) -> tuple[np.ndarra
 def _rules() -> dict[type, Callable[[cp.Expression, Of], Affine]]:
     """By example, since CVXPY does not export all of these classes."""
     x, number = cp.Variable((2, 2)), cp.Variable()
-    moved = (x[0], x[[0]], x.T, cp.vec(x, order="C"), cp.hstack([x]), cp.vstack([x]), cp.promote(number, (2,)))
+    moved = (
+        x[0],
+        x[[0]],
+        x.T,
+        cp.vec(x, order="C"),
+        cp.hstack([x]),
+        cp.vstack([x]),
+        cp.promote(number, (2,)),
+    )
     rules = {type(one): _rearranged for one in (*moved, cp.broadcast_to(x[0], (2, 2)))}
     return rules | {
         type(x + x): _added,

@@ -73,7 +73,9 @@ class ConicForm:
             return
         kind, size = type(node), 0
         if isinstance(node, cp.Variable):
-            given = {name for name, value in node.attributes.items() if value is not None and value is not False}
+            given = {
+                name for name, value in node.attributes.items() if value is not None and value is not False
+            }
             common, size = given <= _ATTRIBUTES and node.size, node.size
             self._variables[node.id] = node
         elif isinstance(node, cp.Constraint):
@@ -166,7 +168,9 @@ class ConicForm:
     def _assemble(self, cost: Affine, linear: bool) -> None:
         for sign, bound in () if linear else zip((1.0, -1.0), self._bounds, strict=True):
             if len(columns := np.flatnonzero(np.isfinite(bound))):
-                self._rows[1].append((self._at(columns).plus(Affine(None, -bound[columns])).times(sign), None))
+                self._rows[1].append(
+                    (self._at(columns).plus(Affine(None, -bound[columns])).times(sign), None)
+                )
         rows = stacked([one for kind in self._rows for one, _ in kind], self._width)
         c = np.zeros(self._width) if cost.matrix is None else cost.matrix.toarray()[0]
         # The columns of the cost's squares only gathered their weights.
@@ -191,7 +195,9 @@ class ConicForm:
                 "lower_bounds": np.r_[self._bounds[0], np.full(more, -np.inf)],
                 "upper_bounds": np.r_[self._bounds[1], np.full(more, np.inf)],
                 "bool_vars_idx": [],
-                "int_vars_idx": np.flatnonzero(np.concatenate([is_whole(one).ravel() for one in whole])).tolist(),
+                "int_vars_idx": np.flatnonzero(
+                    np.concatenate([is_whole(one).ravel() for one in whole])
+                ).tolist(),
             }
         self._known.clear()
 
@@ -214,4 +220,6 @@ def _bounds(variables: Sequence[cp.Variable]) -> tuple[np.ndarray, np.ndarray]:
         lowest.append(np.maximum(given[0], np.where(is_boolean | one.attributes["nonneg"], 0, -np.inf)))
         top = np.where(is_boolean, 1, np.inf)
         highest.append(np.minimum(given[1], 0 * is_boolean if one.attributes["nonpos"] else top))
-    return np.concatenate([np.ravel(one) for one in lowest]), np.concatenate([np.ravel(one) for one in highest])
+    return np.concatenate([np.ravel(one) for one in lowest]), np.concatenate(
+        [np.ravel(one) for one in highest]
+    )

@@ -45,7 +45,8 @@ def conversion_notes(net: Network, report: object) -> list[str]:
         notes.append(f"the converter left the {listing('note', remarks, most=5)}.")
     if partial := (report.get("single_phase_lines") or 0) + (report.get("two_phase_lines") or 0):
         notes.append(f"{partial} of the lines have one or two phases in OpenDSS, and three here.")
-    theirs = pd.to_numeric(net.buses.name.astype(str).str.lower().map(report.get("vm_pu_opendss") or {}))
+    solved = net.buses.name.astype(str).str.lower().map(report.get("vm_pu_opendss") or {})
+    theirs = pd.to_numeric(solved, errors="coerce")
     off_pu = np.abs(PowerFlow(*per_unit(net, None, None)).vm_pu[:, 0] - theirs)
     if off_pu.max() > _NOTICEABLE_PU:
         notes.append(

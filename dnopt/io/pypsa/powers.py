@@ -87,7 +87,9 @@ class Powers:
         for variable, column in _SET_POINTS.items():
             rows[variable] = sign * self._at_snapshot(table, column)
             series = self._series.of(table, column)
-            self._add_series(f"{element}.{variable}", (series * sign.loc[series.columns]).rename(columns=label))
+            self._add_series(
+                f"{element}.{variable}", (series * sign.loc[series.columns]).rename(columns=label)
+            )
         return rows.assign(scaling=1.0).rename(index=label)
 
     def _add_series(self, name: str, series: pd.DataFrame) -> None:
