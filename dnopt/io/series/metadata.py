@@ -52,10 +52,7 @@ def metadata_of(layout: Layout) -> Metadata:
     if publisher == "NSRDB":
         zone, local = _east(labelled["timezone"]), _east(labelled.get("localtimezone"))
         return Metadata(publisher, zones, zone, local, units, marks)
-    said = re.search(
-        rf"(?m)(?i:{_BEFORE_A_ZONE}) *({_ONE_ZONE})\.?$",
-        text,
-    )
+    said = re.search(rf"(?m)(?i:{_BEFORE_A_ZONE}) *({_ONE_ZONE})\.?$", text)
     in_utc = publisher in _IN_UTC or "Time reference: Universal time" in text
     zone = datetime.UTC if in_utc else stated_zone(said[1] if said else labelled.get("timezone", ""))
     return Metadata(publisher, zones, zone, None, units, marks)
