@@ -1,7 +1,5 @@
 """Series that mean something else than they seem."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -204,10 +202,10 @@ def test_pv_far_from_noon_is_named(noon_h, is_named, recwarn):
 
 def test_planning_refuses_a_total_and_judges_pv_on_the_clock_of_the_load():
     net, load = dnopt.load_case("baran33"), measured(24 * 14, start="2024-01-01", tz="America/Los_Angeles")
-    net = replace(net, buses=net.buses.assign(pv_mw=0.01))
+    net = net.with_tables(net.buses.assign(pv_mw=0.01), net.lines)
     with pytest.raises(dnopt.InputError, match="load series only rises"):
-        dnopt.MeasuredDays(net, load.cumsum())
+        dnopt.MeasuredDays(net, load.cumsum(), segments=1)
     pv = pd.Series(np.maximum(0, np.cos((load.index.hour - 12) * np.pi / 12)), load.index.tz_convert("UTC"))
-    dnopt.MeasuredDays(net, load, pv)
+    dnopt.MeasuredDays(net, load, pv, segments=1)
     with pytest.warns(dnopt.ResultWarning, match="centred on 20:30, not near noon"):
-        dnopt.MeasuredDays(net, load.tz_localize(None), pv.tz_localize(None))
+        dnopt.MeasuredDays(net, load.tz_localize(None), pv.tz_localize(None), segments=1)

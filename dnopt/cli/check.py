@@ -14,7 +14,7 @@ _NETWORK_TABLE = r"(?i)(.*[\W_])?(bus|buses|lines|branch)"
 
 def add_arguments(check: argparse.ArgumentParser) -> None:
     check.add_argument(
-        "file", metavar="FILE", help="a network's file or folder, the name of a case, or a time series"
+        "network", metavar="FILE", help="a network's file or folder, the name of a case, or a time series"
     )
     check.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="where tables leave it in doubt")
     network = check.add_argument_group("for a network").add_argument
@@ -58,7 +58,7 @@ def _check(arguments: argparse.Namespace) -> int:
         raise InputError(
             f"{_flag(for_network[0])} is for a network, and {_flag(for_series[0])} for a series."
         )
-    if for_series or not (for_network or _is_network(Path(arguments.file))):
+    if for_series or not (for_network or _is_network(Path(arguments.network))):
         _check_series(arguments, for_series)
     else:
         _check_network(arguments)
@@ -93,7 +93,7 @@ def _check_network(arguments: argparse.Namespace) -> None:
     from dnopt.io.networks import read_network
     from dnopt.results.check import flow_in_words
 
-    name = arguments.file
+    name = arguments.network
     if name in case_names() and not Path(name).exists():
         net = load_case(name)
     else:
@@ -117,7 +117,7 @@ def _check_series(arguments: argparse.Namespace, given: list[str]) -> None:
 
     settings = {name: getattr(arguments, name) for name in given if name != "plot"}
     options = Options(**settings, decimal=arguments.decimal, all_unless_named=True)
-    table, account = read_with_account(arguments.file, options)
+    table, account = read_with_account(arguments.network, options)
     print(summary(table, account))
     if arguments.plot:
         save_series_plot(table, arguments.plot)
