@@ -235,7 +235,7 @@ def test_a_tie_that_a_switch_holds_open_is_closed_in_pandapower(run, tmp_path):
     pp_net = small_net()
     pp.create_switch(pp_net, 12, add_line(pp_net, 10, 12, index=9), "l", closed=False)
     pp.to_json(pp_net, str(tmp_path / "grid.json"))
-    plan = run('method = "reconfiguration"\n[network]\nfile = "grid.json"')
+    plan = run('method = "reconfiguration"\nlines.switchable = [8, 9]\n[network]\nfile = "grid.json"')
     built = solved(dnopt.apply_to_pandapower(plan, pp_net))
     assert plan.open_lines == (8,) and built.switch.closed.all()
     assert built.res_line.pl_mw.sum() + built.res_trafo.pl_mw.sum() == pytest.approx(plan.loss_mw)

@@ -86,13 +86,9 @@ def _buses(pp_net: Any) -> pd.DataFrame:
 
     load, sgen, storage, shunt = (in_service(pp_net, name) for name in ("load", "sgen", "storage", "shunt"))
     load_mva = by_bus(load, scaled_mva(load, "load"))
-    sgen_mva = -scaled_mva(sgen, "sgen")
-    is_pv, is_wind = (
-        words(sgen, "type").astype(str).str.contains(pattern, case=False).to_numpy(dtype=bool)
-        for pattern in ("pv|solar|photovolt", "^wp$|wind")
+    net_mva = (
+        load_mva - by_bus(sgen, scaled_mva(sgen, "sgen")) + by_bus(storage, scaled_mva(storage, "storage"))
     )
-    firm_mva = by_bus(sgen, sgen_mva * ~is_pv) + by_bus(storage, scaled_mva(storage, "storage"))
-    net_mva = load_mva + firm_mva + by_bus(sgen, sgen_mva * is_pv)
 
     p, q, step = numbers(shunt, "shunt", "p_mw", "q_mvar", "step")
     kv = bus.vn_kv.loc[shunt.bus].to_numpy(dtype=float)
@@ -112,13 +108,8 @@ def _buses(pp_net: Any) -> pd.DataFrame:
         "shunt_mvar": shunt_mva.imag,
         "load_mw": load_mva.real,
         "load_mvar": load_mva.imag,
-        "pv_mw": by_bus(sgen, sgen.p_mw.to_numpy(dtype=float) * is_pv),
-        "firm_mw": firm_mva.real,
-        "firm_mvar": firm_mva.imag,
         "name": words(bus, "name"),
     }
-    if is_wind.any():
-        columns["wind_mw"] = by_bus(sgen, sgen.p_mw.to_numpy(dtype=float) * is_wind)
     buses = pd.DataFrame(columns, index=bus.index)
     places = np.array([_place(*item) for item in bus.reindex(columns=["geo"]).geo.items()]).reshape(-1, 2)
     return buses if np.isnan(places).all() else buses.assign(x=places[:, 0], y=places[:, 1])
