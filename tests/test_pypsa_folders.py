@@ -10,22 +10,25 @@ import dnopt
 from dnopt.errors import recorded
 from dnopt.scenarios import Profiles
 
+SIEMENS = 2 * np.pi * 50 * 500e-9
 PYPSA = {
     "buses": "name,v_nom,v_mag_pu_set\nA,20,1.01\nB,20,1\nC,20,1\nD,0.4,1",
-    "lines": f"name,bus0,bus1,r,x,b,s_nom\nAB,A,B,0.4,0.24,{np.pi * 5e-5},10\nBC,B,C,0.4,0.24,{np.pi * 5e-5},0",
+    "lines": f"name,bus0,bus1,r,x,b,s_nom\nAB,A,B,0.4,0.24,{SIEMENS},10\nBC,B,C,0.4,0.24,{SIEMENS},0",
     "transformers": "name,bus0,bus1,type,tap_position\nT,C,D,0.4 MVA 20/0.4 kV,0",
     "generators": "name,bus,control\ngrid,A,Slack",
     "loads": "name,bus,p_set,q_set\nmill,B,1,0.3\nstreet,D,0.2,0.05",
 }
 DING0 = {
     "buses": "name,mv_grid_id,v_nom\nS,1,20\nA,1,20\nB,1,20\nvirtual_B,1,20\nlow,1,0.4",
-    "lines": "name,bus0,bus1,length,r,x,s_nom,num_parallel,type_info,kind\nSA,S,A,2,0.3,0.2,14,2,NA2XS2Y,cable\n"
+    "lines": "name,bus0,bus1,length,r,x,s_nom,num_parallel,type_info,kind\n"
+    "SA,S,A,2,0.3,0.2,14,2,NA2XS2Y,cable\n"
     "AB,A,B,1,0.4,0.3,7,1,48-AL1/8-ST1A,line\ntie,S,virtual_B,1,0.1,0.1,7,1,NA2XS2Y,cable",
     "transformers": "name,bus0,bus1,x,r,s_nom,type\nT,A,low,0.04,0.01,0.25,250 kVA",
     "transformers_hvmv": "name,bus0,bus1,x,r,s_nom\nHV,primary,S,,,40",
     "switches": "name,bus_closed,bus_open,branch\nbreaker,B,virtual_B,tie",
     "loads": "name,bus,peak_load,type\nworks,B,0.9,\nhomes,low,0.095,\npump,low,0.01,heat_pump",
-    "generators": "name,bus,control,p_nom,type\nroof,low,PQ,0.03,solar\nmast,B,PQ,2,wind\ngas,A,PQ,0.5,biomass",
+    "generators": "name,bus,control,p_nom,type\n"
+    "roof,low,PQ,0.03,solar\nmast,B,PQ,2,wind\ngas,A,PQ,0.5,biomass",
     "storage_units": "name,bus,p_nom\nbattery,A,0.4",
 }
 HOURS = pd.date_range("2023-03-01", periods=48, freq="h")

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import dnopt
-from dnopt.planning.switching import search
+from dnopt.grid import switch_search
 
 OPTIMA = {
     "baran33": (139.551, [7, 9, 14, 32, 37]),
@@ -31,7 +31,7 @@ def meshed(seed, plain=False):
 @pytest.fixture
 def without_search(monkeypatch):
     """The proof must then find the optimum by itself."""
-    monkeypatch.setattr(search.SwitchSearch, "best", lambda self, *starts: self.state(starts[0]))
+    monkeypatch.setattr(switch_search.SwitchSearch, "best", lambda self, *starts: self.state(starts[0]))
 
 
 @pytest.mark.parametrize("name", OPTIMA)

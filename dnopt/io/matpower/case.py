@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,7 @@ from dnopt.io.radial import radial_network
 _UNREAD = ("QMAX", "QMIN", "MBASE", "RATE_A", "RATE_B", "RATE_C", "BUS_AREA", "ZONE", "VM", "VA")
 
 
-def network_of(case: Mapping[str, Any], name: str, open_loops: bool) -> Network:
+def network_of(case: Mapping[str, object], name: str, open_loops: bool) -> Network:
     """Buses keep their numbers, and a line's id is its row, counted from 1."""
     base_mva = _matrix(case, "baseMVA")
     require(base_mva.size == 1 and 0 < base_mva.item() < np.inf, "baseMVA must be one positive number.")
@@ -90,12 +89,12 @@ def _slacks_of(bus: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     return gen, f"The case has no generator table, so the only supply is {held}."
 
 
-def _matrix(case: Mapping[str, Any], field: str) -> np.ndarray:
+def _matrix(case: Mapping[str, object], field: str) -> np.ndarray:
     require(field in case, f"it is no MATPOWER case: it has no {field}.")
     return extensions.matrix(case, field)
 
 
-def _table(case: Mapping[str, Any], field: str) -> pd.DataFrame:
+def _table(case: Mapping[str, object], field: str) -> pd.DataFrame:
     values, columns = _matrix(case, field), TABLES[field]
     require(
         values.shape[1] >= len(columns),

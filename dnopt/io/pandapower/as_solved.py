@@ -4,7 +4,7 @@ import copy
 import re
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,11 @@ from dnopt.errors import ResultWarning, listing, require
 from dnopt.io.pandapower.elements import numbers, optional, refuse, words
 from dnopt.io.pandapower.opendss import join_regulator_banks
 
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
 
-def as_runpp_sees_it(pp_net: Any) -> tuple[Any, list[str]]:
+
+def as_runpp_sees_it(pp_net: "pandapowerNet") -> tuple["pandapowerNet", list[str]]:
     """A shallow copy with balanced loads and no controllers, and notes on what that changed."""
     if not isinstance(pp_net, Mapping):
         return pp_net, []
@@ -54,7 +57,7 @@ def idle_taps(trafo: pd.DataFrame) -> list[str]:
     return notes
 
 
-def _active(pp_net: Any, element: str) -> pd.DataFrame:
+def _active(pp_net: "pandapowerNet", element: str) -> pd.DataFrame:
     """The rows in service, which are taken out of the network."""
     table = pp_net.get(element)
     if not isinstance(table, pd.DataFrame) or table.empty:
@@ -65,7 +68,7 @@ def _active(pp_net: Any, element: str) -> pd.DataFrame:
     return table[table.in_service.astype(bool)]
 
 
-def _balance(pp_net: Any, element: str) -> list[str]:
+def _balance(pp_net: "pandapowerNet", element: str) -> list[str]:
     name = f"asymmetric_{element}"
     table = _active(pp_net, name)
     if table.empty or not isinstance(pp_net.get(element), pd.DataFrame):
@@ -85,7 +88,7 @@ def _balance(pp_net: Any, element: str) -> list[str]:
     ]
 
 
-def _set_controllers_aside(pp_net: Any) -> list[str]:
+def _set_controllers_aside(pp_net: "pandapowerNet") -> list[str]:
     table = _active(pp_net, "controller")
     acting = [
         f"{index} ({_class_of(controller)})"
@@ -117,7 +120,7 @@ def _gives_a_profile(controller: object) -> bool:
     return getattr(controller, "data_source", None) is not None
 
 
-def _name_old_tap_changers(pp_net: Any) -> None:
+def _name_old_tap_changers(pp_net: "pandapowerNet") -> None:
     """`runpp` still follows pandapower 2's column, in a table that lacks the new one."""
     trafo = pp_net.get("trafo")
     for tap in ("tap", "tap2") if isinstance(trafo, pd.DataFrame) else ():

@@ -1,6 +1,6 @@
 """pandapower's lines, transformers and bus-bus switches as rows of our line table."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,10 +9,13 @@ from dnopt.errors import require
 from dnopt.io.pandapower.elements import UNRATED_KA, numbers, optional, refuse, words
 from dnopt.io.pandapower.switches import with_switches
 
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
 LINE_TYPES = {"ol": "overhead", "cs": "cable"}
 
 
-def read_branches(pp_net: Any) -> pd.DataFrame:
+def read_branches(pp_net: "pandapowerNet") -> pd.DataFrame:
     """All branches, in service or not; `at_from` and `at_to` say which ends are connected."""
     switch = pp_net.switch
     refuse(switch, "switch", ~switch.et.isin(["b", "l", "t", "t3"]), 'et must be "b", "l", "t" or "t3"')
@@ -24,7 +27,7 @@ def read_branches(pp_net: Any) -> pd.DataFrame:
     return table.assign(**{name: optional(table, name, value) for name, value in defaults.items()})
 
 
-def _lines(pp_net: Any) -> pd.DataFrame:
+def _lines(pp_net: "pandapowerNet") -> pd.DataFrame:
     line = pp_net.line
     km, parallel, r, x, c = numbers(
         line, "line", "length_km", "parallel", "r_ohm_per_km", "x_ohm_per_km", "c_nf_per_km"
@@ -52,7 +55,7 @@ def _lines(pp_net: Any) -> pd.DataFrame:
     )
 
 
-def _transformers(pp_net: Any) -> pd.DataFrame:
+def _transformers(pp_net: "pandapowerNet") -> pd.DataFrame:
     trafo = pp_net.trafo
     mva, hv_kv, lv_kv, vk, vkr, pfe_kw, i0, shift, parallel = numbers(
         trafo,
@@ -127,7 +130,7 @@ def _tap(trafo: pd.DataFrame, side: str) -> np.ndarray:
     return factor
 
 
-def _links(pp_net: Any) -> pd.DataFrame:
+def _links(pp_net: "pandapowerNet") -> pd.DataFrame:
     switch = pp_net.switch[pp_net.switch.et == "b"]
     refuse(switch, "switch", ~switch.element.isin(pp_net.bus.index), "element is not in the bus table")
     r_over_x = (pp_net.get("user_pf_options") or {}).get("switch_rx_ratio", 2.0)
@@ -156,5 +159,5 @@ def _ampacity_a(table: pd.DataFrame, rated_ka: np.ndarray) -> np.ndarray:
     return np.where(ka > UNRATED_KA / 100, np.inf, 1e3 * ka)
 
 
-def _live(pp_net: Any, buses: pd.Series) -> np.ndarray:
+def _live(pp_net: "pandapowerNet", buses: pd.Series) -> np.ndarray:
     return pp_net.bus.in_service.loc[buses].to_numpy(dtype=bool)

@@ -1,16 +1,19 @@
 """The switches at the ends of pandapower's lines and transformers: reading them, and setting them."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from dnopt.io.pandapower.elements import UNRATED_KA, optional, refuse
 
+if TYPE_CHECKING:
+    from pandapower import pandapowerNet
+
 _ENDS = {"line": ["from_bus", "to_bus"], "trafo": ["hv_bus", "lv_bus"]}
 
 
-def with_switches(pp_net: Any, element: str, branches: pd.DataFrame) -> pd.DataFrame:
+def with_switches(pp_net: "pandapowerNet", element: str, branches: pd.DataFrame) -> pd.DataFrame:
     """The branches, rated no higher than their switches.
 
     `at_from` and `at_to` say which ends are connected, and `open_end` where switching would open each.
@@ -35,7 +38,7 @@ def with_switches(pp_net: Any, element: str, branches: pd.DataFrame) -> pd.DataF
     )
 
 
-def set_state(pp_net: Any, element: str, index: int, closed: bool, open_end: str) -> None:
+def set_state(pp_net: "pandapowerNet", element: str, index: int, closed: bool, open_end: str) -> None:
     """By its switches where they can give this state, and else by `in_service`."""
     if element == "switch":
         pp_net.switch.loc[index, "closed"] = closed
@@ -46,7 +49,7 @@ def set_state(pp_net: Any, element: str, index: int, closed: bool, open_end: str
     pp_net[element].loc[index, "in_service"] = set(parted) <= set(ours.bus)
 
 
-def uprate_switches(pp_net: Any, element: str, index: int, max_i_a: float) -> list[int]:
+def uprate_switches(pp_net: "pandapowerNet", element: str, index: int, max_i_a: float) -> list[int]:
     """Raises the ratings that would hold a reinforced branch below `max_i_a`, and names those switches."""
     ours = _switches_of(pp_net, element, index)
     factor = min(max_i_a / 1e3, UNRATED_KA) / _ratings_ka(pp_net, element, ours)
@@ -56,11 +59,11 @@ def uprate_switches(pp_net: Any, element: str, index: int, max_i_a: float) -> li
     return weak.tolist()
 
 
-def _switches_of(pp_net: Any, element: str, index: int) -> pd.DataFrame:
+def _switches_of(pp_net: "pandapowerNet", element: str, index: int) -> pd.DataFrame:
     return pp_net.switch[(pp_net.switch.et == element[0]) & (pp_net.switch.element == index)]
 
 
-def _ratings_ka(pp_net: Any, element: str, switch: pd.DataFrame) -> pd.Series:
+def _ratings_ka(pp_net: "pandapowerNet", element: str, switch: pd.DataFrame) -> pd.Series:
     """As currents at the branch's second end, where ours are stated; NaN where there is none."""
     kv, ka = pp_net.bus.vn_kv.astype(float), optional(switch, "in_ka", np.nan)
     second_end = pp_net[element][_ENDS[element][1]].reindex(switch.element)
