@@ -207,5 +207,6 @@ def test_planning_refuses_a_total_and_judges_pv_on_the_clock_of_the_load():
         dnopt.MeasuredDays(net, load.cumsum(), segments=1)
     pv = pd.Series(np.maximum(0, np.cos((load.index.hour - 12) * np.pi / 12)), load.index.tz_convert("UTC"))
     dnopt.MeasuredDays(net, load, pv, segments=1)
+    whole_days = slice("2024-01-02", "2024-01-14")
     with pytest.warns(dnopt.ResultWarning, match="centred on 20:30, not near noon"):
-        dnopt.MeasuredDays(net, load.tz_localize(None), pv.tz_localize(None), segments=1)
+        dnopt.MeasuredDays(net, *(one.tz_localize(None)[whole_days] for one in (load, pv)), segments=1)
