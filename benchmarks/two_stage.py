@@ -5,14 +5,8 @@ Usage: python benchmarks/two_stage.py own_model          a user's model against 
 """
 
 import argparse
-import io
-import subprocess
-import sys
-import tarfile
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 from measuring import checkout, measure
 
@@ -92,7 +86,9 @@ def own_model():
     }
     for name, run in rows.items():
         one = run()
-        figures = f"{one.cpu_seconds:.3g} s | {one.megabytes:.0f} MB | {one.cpu_seconds / ours.cpu_seconds:.2f}×"
+        figures = (
+            f"{one.cpu_seconds:.3g} s | {one.megabytes:.0f} MB | {one.cpu_seconds / ours.cpu_seconds:.2f}×"
+        )
         print(f"| {name} | {figures} | {one.result} |", flush=True)
 
 
@@ -128,7 +124,8 @@ def planners(commit, names):
         for name in names:
             now, then = measure(planner, name), measure(planner, name, package=earlier)
             (ours, our_gap, *rest), (theirs, their_gap, *others) = now.result, then.result
-            times = f"{now.cpu_seconds:.3g} s | {then.cpu_seconds:.3g} s | {now.cpu_seconds / then.cpu_seconds:.2f}"
+            ratio = now.cpu_seconds / then.cpu_seconds
+            times = f"{now.cpu_seconds:.3g} s | {then.cpu_seconds:.3g} s | {ratio:.2f}"
             proofs = f"{our_gap:.3%} ({rest[0]}), {their_gap:.3%} ({others[0]}) | {rest[1]}, {others[1]}"
             print(f"| {name} | {times} | {ours / theirs - 1:+.4%} | {proofs} |", flush=True)
 

@@ -12,6 +12,7 @@ from dnopt.errors import SolveError, listing
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import NO_COST, Master, Outcome
 from dnopt.solving.parallel import OutOfTime
+from dnopt.solving.runners_up import RunnerUp
 from dnopt.solving.trials import Effort, Evaluation, Priced, Trial, Trials, Where
 
 Other = TypeVar("Other", bound=Priced)
@@ -53,6 +54,7 @@ class Search(Generic[Where]):
     history: list[tuple[float, float, float]] = field(default_factory=list)
     master_s: float = 0.0
     days_s: float = 0.0
+    runners_up: Sequence[RunnerUp] = ()
 
     @property
     def gap(self) -> float:
@@ -185,7 +187,7 @@ class _Run:
         )
 
     def _iterate(self, best: Trial[Point]) -> None:
-        search, master, gap, settled = self._search, self._master, self._effort.gap, [best]
+        search, gap, settled = self._search, self._effort.gap, [best]
         for _ in range(_MOST_ITERATIONS):
             floor, lowest = self._bound(best)
             closed = search.gap <= gap
