@@ -160,6 +160,14 @@ def test_swiss_day_types_follow_edited_reordered_and_added_buses(empty_cache):
     np.testing.assert_allclose(days.firm_mw[2, :, 7], [0, 0, 0, -0.05])
 
 
+def test_swiss_day_types_do_not_drop_added_wind_silently(empty_cache):
+    write_small_swiss_file(empty_cache)
+    net = dnopt.load_case("swiss55")
+    net.buses["wind_mw"] = [0, 1, 0]
+    with pytest.warns(dnopt.ResultWarning, match="no profile for wind_mw"):
+        dnopt.load_day_types(net)
+
+
 def test_swiss_day_types_name_a_column_that_is_wrong_or_gone(empty_cache):
     write_small_swiss_file(empty_cache)
     net = dnopt.load_case("swiss55")
@@ -320,7 +328,8 @@ def test_day_types_keep_the_energy_of_the_bundled_year(case):
 def test_day_types_keep_generation_that_is_not_pv():
     net = dnopt.load_case("baran33")
     net.buses["firm_mw"] = np.where(net.buses.index == 18, -0.05, 0.0)
-    firm_mw = dnopt.load_day_types(net).firm_mw
+    with pytest.warns(dnopt.ResultWarning, match="0.05 MW of generation at bus 18 .* stays constant"):
+        firm_mw = dnopt.load_day_types(net).firm_mw
     assert set(firm_mw[:, 17].flat) == {-0.05}
     assert np.count_nonzero(firm_mw.any(axis=(0, 2))) == 1
 

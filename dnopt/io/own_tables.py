@@ -12,20 +12,32 @@ import pandas as pd
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.io.numbers import is_blank, read_numbers
-from dnopt.io.parallel import merged
-from dnopt.io.sheets import name_and_unit, plain
+from dnopt.io.radial import radial_network
+from dnopt.io.sheets import composed, name_and_unit, plain
 
 _FORMAT = 1
 _BUS_NUMBERS = (
-    "vn_kv p_mw q_mvar vmin_pu vmax_pu shunt_mw shunt_mvar load_mw load_mvar pv_mw firm_mw firm_mvar"
+    "vn_kv p_mw q_mvar vmin_pu vmax_pu shunt_mw shunt_mvar load_mw load_mvar pv_mw firm_mw firm_mvar "
+    "wind_mw wind_output_mw storage_mw storage_mvar hydro_mva source_vm_pu x y"
 )
 _NUMBERS = {
-    "bus": [*_BUS_NUMBERS.split(), "wind_mw", "hydro_mva", "source_vm_pu", "x", "y"],
+    "bus": _BUS_NUMBERS.split(),
     "line": ["r_ohm", "x_ohm", "g_us", "b_us", "max_i_a", "ratio", "shift_degree", "length_km"],
 }
 _OTHERS = {
     "bus": ["bus", "name", "storage_candidate", "limits_assumed"],
-    "line": ["line", "from_bus", "to_bus", "name", "closed", "open_end", "kind", "line_type", "merged"],
+    "line": [
+        "line",
+        "from_bus",
+        "to_bus",
+        "name",
+        "closed",
+        "has_switch",
+        "open_end",
+        "kind",
+        "line_type",
+        "merged",
+    ],
 }
 _ALSO = {"from": "from_bus", "to": "to_bus"}
 _OTHER_UNITS = {
@@ -42,7 +54,12 @@ _TRUTH |= dict.fromkeys(["false", "0", "no", "n", "falsch", "nein", "faux", "non
 
 
 def network_of(
-    buses: pd.DataFrame, lines: pd.DataFrame, about: str | None, name: str, decimal: str | None
+    buses: pd.DataFrame,
+    lines: pd.DataFrame,
+    about: str | None,
+    name: str,
+    decimal: str | None,
+    open_loops: bool,
 ) -> Network:
     """`buses` and `lines` are sheets of text, and `about` is the text of `case.toml`, if there is one."""
     buses, lines = _typed(buses, "bus", decimal), _typed(lines, "line", decimal)
@@ -53,8 +70,8 @@ def network_of(
     if about is not None:
         try:
             case = tomllib.loads(about)
-            sources |= {source["bus"]: source["vm_pu"] for source in case.get("sources", [])}
-            candidates = buses.index.isin(case.get("storage_candidates", []))
+            sources |= {_composed(source["bus"]): source["vm_pu"] for source in case.get("sources", [])}
+            candidates = buses.index.isin([_composed(bus) for bus in case.get("storage_candidates", [])])
         except (tomllib.TOMLDecodeError, KeyError, TypeError) as error:
             raise InputError(f"case.toml is wrong or incomplete ({error}).") from error
         require(
@@ -67,7 +84,11 @@ def network_of(
     )
     unloaded = buses.index.isin(sources)
     buses.loc[unloaded, ["p_mw", "q_mvar"]] = buses.loc[unloaded, ["p_mw", "q_mvar"]].fillna(0)
-    return Network(buses, merged(lines, buses), sources, name)
+    return radial_network(buses, lines, sources, name, open_loops)
+
+
+def _composed(bus: Hashable) -> Hashable:
+    return composed(bus) if isinstance(bus, str) else bus
 
 
 def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
@@ -97,14 +118,15 @@ def _typed(cells: pd.DataFrame, noun: str, decimal: str | None) -> pd.DataFrame:
                 body[at] = body[at].mask(body[at].str.lower() == "inf", "")
             numbers = read_numbers(body, at, where, decimal)
             unit = numbers.attrs["unit"]
-            same = spellings.get(plain(column.rpartition("_")[0] + unit)) == (column, factor)
+            spelt = unit.lower().replace("ohms", "ohm")
+            same = spellings.get(plain(column.rpartition("_")[0] + spelt)) == (column, factor)
             require(same or not unit, f"{where}: its cells are in {unit}.")
             table[column] = factor * numbers
-        elif column in ("closed", "storage_candidate", "limits_assumed"):
-            table[column] = _truths(body[at], where, column == "closed")
+        elif column in ("closed", "has_switch", "storage_candidate", "limits_assumed"):
+            table[column] = truths(body[at], where, column == "closed")
         elif column in (noun, "from_bus", "to_bus"):
             require((body[at] != "").all(), f"{where}, row {(body[at] == '').idxmax()}, is empty.")
-            table[column] = body[at].map(_id)
+            table[column] = body[at].map(as_id)
         else:
             words = body[at].str.lower() if column in ("open_end", "kind", "line_type") else body[at]
             table[column] = words.where(words != "")
@@ -147,16 +169,15 @@ def _report(unknown: list[str], noun: str, present: set[str]) -> None:
         warnings.warn(message, ResultWarning, stacklevel=6)
 
 
-def _truths(cells: pd.Series, where: str, required: bool) -> pd.Series:
-    truths = cells.str.lower().map(_TRUTH)
-    wrong = truths.isna() & (required | ~is_blank(cells))
-    require(
-        not wrong.any(), f"{where}, row {wrong.idxmax()}: {cells[wrong.idxmax()]!r} is not true or false."
-    )
-    return truths.eq(True)
+def truths(cells: pd.Series, where: str, required: bool) -> pd.Series:
+    values = cells.str.lower().map(_TRUTH)
+    wrong = values.isna() & (required | ~is_blank(cells))
+    if wrong.any():
+        raise InputError(f"{where}, row {wrong.idxmax()}: {cells[wrong.idxmax()]!r} is not true or false.")
+    return values.eq(True)
 
 
-def _id(text: str) -> Hashable:
+def as_id(text: str) -> Hashable:
     """A whole number, also as "7.0"; any other id stays text, as "007" does."""
     whole = re.fullmatch(r"(0|-?[1-9]\d{0,17})(?:[.,]0+)?", text)
     return int(whole[1]) if whole else text

@@ -6,6 +6,7 @@ import datetime
 import io
 import os
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -67,7 +68,9 @@ def read_sheets(path: str | os.PathLike[str]) -> dict[str, pd.DataFrame]:
     return {Path(path).stem: _read_csv(decoded(content), path)}
 
 
-def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object, ...]]]]:
+def workbook(
+    content: bytes, path: object, most_rows: int | None = None
+) -> list[tuple[str, list[tuple[object, ...]]]]:
     """The name and the rows of each sheet. A formula gives the value that was saved with it."""
     import openpyxl
 
@@ -81,7 +84,7 @@ def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object,
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
                 rows = []
-                for row in sheet.iter_rows(values_only=True):
+                for row in sheet.iter_rows(max_row=most_rows, values_only=True):
                     cells += len(row) + 1
                     require(cells <= MOST_CELLS, f"{path} has more than {MOST_CELLS:,} cells.")
                     rows.append(row)
@@ -91,6 +94,10 @@ def workbook(content: bytes, path: object) -> list[tuple[str, list[tuple[object,
     except Exception as error:  # openpyxl passes on whatever its parsers raise
         raise InputError(f"{path} is not a readable .xlsx workbook ({error}).") from error
     return sheets
+
+
+def sheet_names(content: bytes, path: object) -> list[str]:
+    return [name for name, _ in workbook(content, path, most_rows=1)]
 
 
 def _as_text(cell: object) -> str:
@@ -109,7 +116,7 @@ def _as_text(cell: object) -> str:
 def _read_csv(text: str, path: object) -> pd.DataFrame:
     require("\0" not in text, f"{path} is neither a CSV file nor an .xlsx workbook.")
     stated = re.match(r'"?sep=(.)"?\s*?[\r\n]', text)
-    text = text[stated.end() - 1 :] if stated else text
+    text = _unwrapped(text[stated.end() - 1 :] if stated else text)
     widths: list[int] = []
     try:
         separator = stated[1] if stated else _separator(text)
@@ -119,6 +126,15 @@ def _read_csv(text: str, path: object) -> pd.DataFrame:
         raise InputError(f"{path} cannot be read as CSV: {error}. Is a quotation mark left open?") from error
     table.attrs = {"separator": separator, "widths": tuple(widths)}
     return table
+
+
+def _unwrapped(text: str) -> str:
+    """A spreadsheet that has put whole lines into one column saves each in quotation marks."""
+    wrapped = re.compile(r'(?m)^"((?:[^"\n]|"")*+)"(?=\r?$)')
+    first = text[:100_000].splitlines()[:3]
+    if len(first) < 3 or not all(wrapped.match(line) and re.search("[,;\t]", line) for line in first):
+        return text
+    return wrapped.sub(lambda line: line[1].replace('""', '"'), text)
 
 
 def _closed(rows: Iterable[list[str]], separator: str, widths: list[int]) -> Iterator[list[str]]:
@@ -134,21 +150,31 @@ def _closed(rows: Iterable[list[str]], separator: str, widths: list[int]) -> Ite
 
 def _separator(text: str) -> str:
     """The first that splits most rows alike. Commas and spaces come last: they also occur within values."""
-    lines = text[:1_000_000].splitlines()[:_SAMPLE_ROWS]
-    lines = [line for line in lines if re.search(r"\d", line)] or lines
+    lines = text[:1_000_000].splitlines()
+    sample = [line for line in lines if re.search(r"\d", line) and not line.startswith("#")] or lines
+    sample = sample[:: len(sample) // _SAMPLE_ROWS + 1]
     shares = {}
     for separator in "\t;|, ":
-        widths = [len(row) for row in csv.reader(lines, delimiter=separator, skipinitialspace=True)]
-        shares[separator] = sum(width > 1 for width in widths) / max(len(widths), 1)
-        if shares[separator] > 0.5:
+        shares[separator] = sum(_width(line, separator) > 1 for line in sample) / max(len(sample), 1)
+        if shares[separator] > 0.5 and not _is_within_values(separator, lines):
             return separator
     return max(shares, key=shares.__getitem__)
+
+
+def _is_within_values(separator: str, lines: list[str]) -> bool:
+    """As in "BZN|FR": it first comes under headings that lack it, and commas split both lines alike."""
+    first = next(at for at, line in enumerate(lines) if separator in line)
+    return separator in ";|" and first > 0 and _width(lines[first - 1], ",") == _width(lines[first], ",") > 2
+
+
+def _width(line: str, separator: str) -> int:
+    return len(next(csv.reader([line], delimiter=separator, skipinitialspace=True), []))
 
 
 def _table(rows: Iterable[list[str]]) -> pd.DataFrame:
     kept, widest = {}, 0
     for number, row in enumerate(rows, 1):
-        if any(cells := [cell.strip(" \t\r\n\xa0\u200b\ufeff") for cell in row]):
+        if any(cells := [composed(cell.strip(" \t\r\n\xa0\u200b\ufeff")) for cell in row]):
             kept[number], widest = cells, max(widest, len(cells))
             require(len(kept) * widest <= MOST_CELLS, f"the table has more than {MOST_CELLS:,} cells.")
     table = pd.DataFrame(list(kept.values()), index=list(kept), dtype=object)
@@ -156,9 +182,14 @@ def _table(rows: Iterable[list[str]]) -> pd.DataFrame:
     return table.loc[:, (table != "").any()]
 
 
+def composed(text: str) -> str:
+    """In Unicode's composed form: macOS may save an accent apart from its letter."""
+    return unicodedata.normalize("NFC", text)
+
+
 def plain(name: object) -> str:
     """A name without its case, spaces and punctuation."""
-    return re.sub(r"[\W_]+", "", str(name).casefold())
+    return re.sub(r"[\W_]+", "", composed(str(name)).casefold())
 
 
 def name_and_unit(header: str) -> tuple[str, str]:

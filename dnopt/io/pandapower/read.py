@@ -13,17 +13,29 @@ from scipy.sparse.csgraph import connected_components
 from dnopt.errors import InputError, ResultWarning, listing, require
 from dnopt.grid.network import Network
 from dnopt.grid.tree import pi_circuit
+from dnopt.io.pandapower.as_solved import as_runpp_sees_it, idle_taps, warn_of_each
 from dnopt.io.pandapower.branches import read_branches
 from dnopt.io.pandapower.elements import in_service, numbers, optional, refuse, require_modelled, words
-from dnopt.io.parallel import merged
+from dnopt.io.pandapower.opendss import conversion_notes
+from dnopt.io.pandapower.profiles import add_profiles
+from dnopt.io.radial import radial_network
 
 
-def from_pandapower(pp_net: Any) -> Network:
+def from_pandapower(pp_net: Any, *, open_loops: bool = False) -> Network:
     """The network that `pandapower.runpp` would solve; what is not modelled is refused by name.
 
     Buses and lines keep their index as id; the other branches become "trafo 3" and "switch 7". Branches
-    that run side by side are merged into the first.
+    that run side by side are merged into the first. Any other loop is refused, unless `open_loops` opens it
+    for the least loss.
     """
+    seen, notes = as_runpp_sees_it(pp_net)
+    net = _network(seen, open_loops)
+    add_profiles(net, seen, pp_net.get("controller"))
+    warn_of_each([*notes, *idle_taps(seen.trafo), *conversion_notes(net, seen.get("opendss_import"))])
+    return net
+
+
+def _network(pp_net: Any, open_loops: bool) -> Network:
     require_modelled(pp_net)
     buses = _buses(pp_net)
     lines = read_branches(pp_net)
@@ -42,7 +54,7 @@ def from_pandapower(pp_net: Any) -> Network:
             )
     if len(dead):
         message = f"left out {listing('bus', dead)}: unsupplied, and without load or generation."
-        warnings.warn(message, ResultWarning, stacklevel=2)
+        warnings.warn(message, ResultWarning, stacklevel=3)
     buses = buses.drop(dead)
 
     inside = lines.from_bus.isin(buses.index) & lines.to_bus.isin(buses.index)
@@ -53,11 +65,11 @@ def from_pandapower(pp_net: Any) -> Network:
     lines = lines.assign(
         closed=lines.at_from & lines.at_to,
         open_end=np.select(
-            [lines.at_from & ~lines.at_to, lines.at_to & ~lines.at_from], ["to", "from"], "both"
+            [lines.at_from & lines.at_to, lines.at_from, lines.at_to], [lines.open_end, "to", "from"], "both"
         ),
     )
     lines = lines.drop(columns=["at_from", "at_to"]).set_axis(pd.Index(lines.index.tolist()))
-    return Network(buses, merged(lines, buses), sources, str(pp_net.get("name") or ""))
+    return radial_network(buses, lines, sources, str(pp_net.get("name") or ""), open_loops)
 
 
 def _buses(pp_net: Any) -> pd.DataFrame:
@@ -74,13 +86,9 @@ def _buses(pp_net: Any) -> pd.DataFrame:
 
     load, sgen, storage, shunt = (in_service(pp_net, name) for name in ("load", "sgen", "storage", "shunt"))
     load_mva = by_bus(load, scaled_mva(load, "load"))
-    sgen_mva = -scaled_mva(sgen, "sgen")
-    is_pv, is_wind = (
-        words(sgen, "type").astype(str).str.contains(pattern, case=False).to_numpy(dtype=bool)
-        for pattern in ("pv|solar|photovolt", "^wp$|wind")
+    net_mva = (
+        load_mva - by_bus(sgen, scaled_mva(sgen, "sgen")) + by_bus(storage, scaled_mva(storage, "storage"))
     )
-    firm_mva = by_bus(sgen, sgen_mva * ~is_pv) + by_bus(storage, scaled_mva(storage, "storage"))
-    net_mva = load_mva + firm_mva + by_bus(sgen, sgen_mva * is_pv)
 
     p, q, step = numbers(shunt, "shunt", "p_mw", "q_mvar", "step")
     kv = bus.vn_kv.loc[shunt.bus].to_numpy(dtype=float)
@@ -100,13 +108,8 @@ def _buses(pp_net: Any) -> pd.DataFrame:
         "shunt_mvar": shunt_mva.imag,
         "load_mw": load_mva.real,
         "load_mvar": load_mva.imag,
-        "pv_mw": by_bus(sgen, sgen.p_mw.to_numpy(dtype=float) * is_pv),
-        "firm_mw": firm_mva.real,
-        "firm_mvar": firm_mva.imag,
         "name": words(bus, "name"),
     }
-    if is_wind.any():
-        columns["wind_mw"] = by_bus(sgen, sgen.p_mw.to_numpy(dtype=float) * is_wind)
     buses = pd.DataFrame(columns, index=bus.index)
     places = np.array([_place(*item) for item in bus.reindex(columns=["geo"]).geo.items()]).reshape(-1, 2)
     return buses if np.isnan(places).all() else buses.assign(x=places[:, 0], y=places[:, 1])
