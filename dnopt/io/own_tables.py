@@ -17,10 +17,11 @@ from dnopt.io.sheets import composed, name_and_unit, plain
 
 _FORMAT = 1
 _BUS_NUMBERS = (
-    "vn_kv p_mw q_mvar vmin_pu vmax_pu shunt_mw shunt_mvar load_mw load_mvar pv_mw firm_mw firm_mvar"
+    "vn_kv p_mw q_mvar vmin_pu vmax_pu shunt_mw shunt_mvar load_mw load_mvar pv_mw firm_mw firm_mvar "
+    "wind_mw wind_output_mw storage_mw storage_mvar"
 )
 _NUMBERS = {
-    "bus": [*_BUS_NUMBERS.split(), "wind_mw", "hydro_mva", "source_vm_pu", "x", "y"],
+    "bus": [*_BUS_NUMBERS.split(), "hydro_mva", "source_vm_pu", "x", "y"],
     "line": ["r_ohm", "x_ohm", "g_us", "b_us", "max_i_a", "ratio", "shift_degree", "length_km"],
 }
 _OTHERS = {
