@@ -124,8 +124,19 @@ def test_utc_beside_local_time_gives_the_local_clock(tmp_path, heading, row):
     assert not notes
 
 
-def test_offsets_that_change_keep_the_clock_that_they_show(tmp_path):
-    assert_same(read_text(tmp_path, lines("time,kW", "{t},{v}", SPRING))[0], SPRING)
+@pytest.mark.parametrize("offset", ["%z", "%Z"])
+def test_offsets_that_change_keep_the_clock_that_they_show(tmp_path, offset):
+    series = measured(start="2023-11-04", tz="America/Chicago")
+    assert_same(
+        read_text(tmp_path, lines("time,kW", f"{{t:%Y-%m-%d %H:%M {offset}}},{{v}}", series))[0], series
+    )
+
+
+@pytest.mark.parametrize(
+    "top", ["Dates: 03/13/2024 through 03/15/2024 in UTC", "latitude,timezone\n52.5,GMT", "Time zone: UTC"]
+)
+def test_a_zone_in_the_metadata_is_believed(tmp_path, top):
+    assert_same(read_text(tmp_path, lines(f"{top}\ntime,G", "{t},{v}", HOURS))[0], HOURS.tz_localize("UTC"))
 
 
 def test_two_clocks_that_are_not_named_are_pointed_out(tmp_path):
@@ -187,3 +198,14 @@ def test_pv_far_from_noon_is_named(noon_h, is_named, recwarn):
     assert (centre_of_day_h(pv) + 1) % 24 == pytest.approx(noon_h + 1)
     warn_if_off_noon(pv)
     assert [f"centred on {noon_h:02}:00" in str(one.message) for one in recwarn] == [True] * is_named
+
+
+def test_planning_refuses_a_total_and_judges_pv_on_the_clock_of_the_load():
+    net, load = dnopt.load_case("baran33"), measured(24 * 14, start="2024-01-01", tz="America/Los_Angeles")
+    net = net.with_tables(net.buses.assign(pv_mw=0.01), net.lines)
+    with pytest.raises(dnopt.InputError, match="load series only rises"):
+        dnopt.MeasuredDays(net, load.cumsum(), segments=1)
+    pv = pd.Series(np.maximum(0, np.cos((load.index.hour - 12) * np.pi / 12)), load.index.tz_convert("UTC"))
+    dnopt.MeasuredDays(net, load, pv, segments=1)
+    with pytest.warns(dnopt.ResultWarning, match="centred on 20:30, not near noon"):
+        dnopt.MeasuredDays(net, load.tz_localize(None), pv.tz_localize(None), segments=1)
