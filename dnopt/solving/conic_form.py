@@ -159,9 +159,7 @@ class ConicForm:
     def _assemble(self, cost: Affine, linear: bool) -> None:
         for sign, bound in () if linear else zip((1.0, -1.0), self._bounds, strict=True):
             if len(columns := np.flatnonzero(np.isfinite(bound))):
-                self._rows[1].append(
-                    (Affine.at(columns).plus(Affine(-bound[columns])).times(sign), None)
-                )
+                self._rows[1].append((Affine.at(columns).plus(Affine(-bound[columns])).times(sign), None))
         rows = stacked([one for kind in self._rows for one, _ in kind])
         c = np.bincount(cost.columns, cost.weights, self._used).astype(float)
         # The columns of the cost's squares only gathered their weights.
