@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from dnopt._files import write_atomically
 from dnopt.errors import require
+from dnopt.results.fonts import fit_fonts, warn_of
 from dnopt.results.style import COLOURS, PAGE_IN, STYLE
 
 _HOUR = pd.Timedelta(hours=1)
@@ -43,6 +44,7 @@ def series_figure(table: pd.DataFrame) -> Figure:
     figure.align_ylabels()
     rows[-1, 1].set_xlabel("Time of day (h)")
     rows[0, 1].legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, borderpad=0, columnspacing=1)
+    warn_of(fit_fonts(figure))
     return figure
 
 

@@ -103,7 +103,7 @@ class DayProblem:
         detail = own(operated) if own else self.report(model.subproblem, operated) if self.report else None
         slope = model.slope(operated.flow, operated.cost, self.floor) if self.priced else np.empty(0)
         held, held_slope, realised = model.held(operated.flow)
-        rough = operated.grid._has_rounds and not (detail and detail.check.exact)
+        rough = operated.grid._has_rounds and not (detail and detail.check and detail.check.exact)
         value, weight = max(self.floor, self.weight * operated.cost), self.weight
         return Outcome(
             value, weight * slope, held, weight * held_slope, realised, detail, rough, model.memory()

@@ -100,7 +100,7 @@ class Operated(NamedTuple):
 
 class Reported(Protocol):
     @property
-    def check(self) -> Check: ...
+    def check(self) -> Check | None: ...
 
 
 @dataclass(frozen=True, eq=False)

@@ -168,6 +168,7 @@ class Unchecked(NamedTuple):
     curtailed_mva: np.ndarray | float
     offset_mw: np.ndarray
     error_mw: np.ndarray
+    check: None = None
 
     def on(self, task: DayTask) -> Schedule:
         schedule = task.operated(
