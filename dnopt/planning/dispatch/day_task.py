@@ -125,7 +125,9 @@ class DayTask:
         s = prosumption - cut + (added.s_mva if added else 0)
         s[self.net.buses.index.get_indexer(self.candidates)] += storage_mva + lost
         # A schedule that was made without the network may be more than it can carry. The check says so.
-        flow = PowerFlow(*per_unit(self.net, s.real, s.imag), start=known._voltage[: len(s)] if known else None)
+        flow = PowerFlow(
+            *per_unit(self.net, s.real, s.imag), start=known._voltage[: len(s)] if known else None
+        )
 
         def by_scenario(values: np.ndarray) -> np.ndarray:
             return np.ascontiguousarray(values.reshape(*values.shape[:-1], day.n_scenarios, day.n_steps))
