@@ -121,7 +121,9 @@ class Storage:
         )
         constraints = self._size_limits(power, energy, built)
         cost = self.cost(cp.sum(built), 1e3 * cp.sum(power), 1e3 * cp.sum(energy))
-        return StorageSizing(list(buses), built, 1e3 * power, 1e3 * energy, cost, constraints)
+        power_kva = 1e3 * power
+        power_kva._built = built  # by this, a day that is given these ratings can price whole sites
+        return StorageSizing(list(buses), built, power_kva, 1e3 * energy, cost, constraints)
 
     def _size_limits(self, power_mva: Any, energy_mwh: Any, built: Any) -> list[cp.Constraint]:
         return [
@@ -200,11 +202,12 @@ class Storage:
         for name, number in (("n_steps", n_steps), ("step_h", step_h), ("n_scenarios", n_scenarios)):
             require_number(name, number, positive=True)
         shape = (len(buses), n_scenarios * n_steps)
+        sites = getattr(power_kva, "_built", None)
         power_kva, energy_kwh = _sizes("power_kva", power_kva, buses), _sizes("energy_kwh", energy_kwh, buses)
         require_number("typical_kva", typical_kva, positive=True)
         if day and (trial := TrialDay.current()) and trial.fixes(power_kva, energy_kwh):
             power_kva, energy_kwh = map(cp.Expression.cast_to_const, (power_kva, energy_kwh))
-            return StorageAtTrial(self, buses, power_kva, energy_kwh, day).control
+            return StorageAtTrial(self, buses, power_kva, energy_kwh, day, sites=sites).control
         unit_kw = (power_kva.max() if isinstance(power_kva, np.ndarray) else 0) or typical_kva
         power, energy = power_kva / unit_kw, energy_kwh / unit_kw
 

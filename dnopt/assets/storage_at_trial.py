@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING
 
@@ -9,6 +10,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sparse
 
+from dnopt.assets.moved_flows import moves
 from dnopt.assets.price_taker import Example, gradient_at_zero_size
 from dnopt.formulations._branch_flow import along_rows
 from dnopt.formulations._control import Control, Probe, selection
@@ -59,6 +61,7 @@ class StorageAtTrial(AssetAtTrial):
         *,
         offered: np.ndarray | None = None,
         net: Network | None = None,
+        sites: cp.Variable | None = None,
     ) -> None:
         self._trial, self._storage, self._buses, self._day = (
             TrialDay.joined_by(self),
@@ -72,15 +75,19 @@ class StorageAtTrial(AssetAtTrial):
         self.built = (self.sizes > least).any(axis=0) | self._trial.elastic
         priced = self._trial.priced & (np.ones(len(self.built), dtype=bool) if offered is None else offered)
         self._empty, n = ~self.built & priced, len(day.hours)
-        self.net, self.cells, sites = net, list[str](), list(compress(buses, self.built))
+        is_known = sites is not None and sites.id in self._trial.fixed and sites.size == len(buses)
+        can_move = is_known and self._empty.any() and self.built.any()
+        self._sites = sites if can_move and ((sites.value > 0.5) == self.built).all() else None
+        self.needs_loss_price = self._sites is not None
+        self.net, self.cells, used = net, list[str](), list(compress(buses, self.built))
         self._is_lossy = bool(net and storage.resistance_pu and not self._trial.elastic)
-        if net and self._is_lossy and sites:
-            net, self.cells = storage.connect(net, sites, 1e3 * self.sizes[1, self.built])
+        if net and self._is_lossy and used:
+            net, self.cells = storage.connect(net, used, 1e3 * self.sizes[1, self.built])
             self.net = sealed(net)
 
         rows: list[tuple[np.ndarray, Control]] = []
-        if sites:
-            self._units, self._size = self._operation(self.cells or sites, self.sizes[:, self.built])
+        if used:
+            self._units, self._size = self._operation(self.cells or used, self.sizes[:, self.built])
             rows.append((self.built, self._units))
         if self._empty.any():
             self._probe = Probe.at(list(compress(buses, self._empty)), n)
@@ -121,8 +128,19 @@ class StorageAtTrial(AssetAtTrial):
             lost = (per_squared_mva * np.abs(self.power_mva()) ** 2).sum(axis=1)
             slope[1, self.built] -= lost[self.built] / self.sizes[1, self.built] ** 2
         if self._empty.any():
-            slope[:, self._empty] = self._at_empty_sites(per_squared_mva)
+            self._priced_empty = partial(self._at_empty_sites, per_squared_mva)
+            self._at_empty = slope[:, self._empty] = self._priced_empty()
         return list(zip(self._given, slope / 1e3, strict=True))
+
+    def second_gradients(self, solved: Solved) -> Gradients:
+        if self._sites is None or not solved.alone or self._probe.constraints[0].dual_value is None:
+            return []
+        power, turn = self.power_mva(), np.zeros(self.sizes.shape)
+        price_mvar, rows = np.zeros(power.shape), solved.flow._tree.rows(self._buses, "storage")
+        price_mvar[self._empty] = self._probe.prices()[1]
+        moved = moves(solved.flow, solved.loss_price, rows, self.sizes[0] * self.built, power, price_mvar)
+        turn[:, self._empty] = self._priced_empty(moved.price[self._empty]) - self._at_empty
+        return [*zip(self._given, turn / 1e3, strict=True), (self._sites, moved.if_built)]
 
     def _at_every_bus(self, rows: Sequence[tuple[np.ndarray, Control]]) -> StorageControl:
         day, n = self._day, len(self._day.hours)
@@ -151,15 +169,19 @@ class StorageAtTrial(AssetAtTrial):
         units = self._storage.operation(
             buses, 1e3 * size[0], 1e3 * size[1], day=self._day, typical_kva=1e3 * unit
         )
-        moves = self._trial.elastic
-        return replace(units, constraints=[*units.constraints, *self._sized(size, sizes, moves)]), size
+        return replace(
+            units, constraints=[*units.constraints, *self._sized(size, sizes, self._trial.elastic)]
+        ), size
 
-    def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
+    def _sized(self, size: cp.Expression, sizes: np.ndarray, is_elastic: bool) -> list[cp.Constraint]:
         return [
-            size == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if moves else sizes)
+            size
+            == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if is_elastic else sizes)
         ]
 
-    def _at_empty_sites(self, per_squared_mva: np.ndarray | None = None) -> np.ndarray:
+    def _at_empty_sites(
+        self, per_squared_mva: np.ndarray | None = None, surcharge: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """The gradient in the sizes of a unit that trades at the prices there, (2, empty site).
 
         Of all gradients that give a valid cut, this is for a unit with the shape of those built.
@@ -173,7 +195,12 @@ class StorageAtTrial(AssetAtTrial):
             example = Example(power, *(one[largest] for one in self._units._energy_prices()))
         loss_price = 0 * price_p if per_squared_mva is None else per_squared_mva[self._empty]
         return gradient_at_zero_size(
-            self._storage, self._day, price_p + 1j * price_q, loss_price, max(hours, _LEAST_HOURS), example
+            self._storage,
+            self._day,
+            price_p + 1j * price_q + surcharge,
+            loss_price,
+            max(hours, _LEAST_HOURS),
+            example,
         )
 
     def _price_of_losses(self, solved: Solved) -> np.ndarray:
@@ -205,7 +232,7 @@ class RentedStorage(StorageAtTrial):
         day: Day,
         rent: float,
     ) -> None:
-        self._sites, self._rent = built, rent
+        self._built_sites, self._rent = built, rent
         power_kva, energy_kwh = map(cp.Constant, 1e3 * typical)
         super().__init__(storage, buses, power_kva, energy_kwh, day)
         self.cost = (
@@ -223,7 +250,7 @@ class RentedStorage(StorageAtTrial):
             slope[self._empty] = (self._storage._extreme_sizes() @ (rents + self._at_empty_sites())).min(
                 axis=0
             )
-        return [(self._sites, slope)]
+        return [(self._built_sites, slope)]
 
-    def _sized(self, size: cp.Expression, sizes: np.ndarray, moves: bool) -> list[cp.Constraint]:
-        return self._storage._size_limits(size[0], size[1], self._sites if moves else 1.0)
+    def _sized(self, size: cp.Expression, sizes: np.ndarray, is_elastic: bool) -> list[cp.Constraint]:
+        return self._storage._size_limits(size[0], size[1], self._built_sites if is_elastic else 1.0)

@@ -24,12 +24,14 @@ _current = ContextVar["TrialDay | None"]("trial day", default=None)
 
 class Solved(NamedTuple):
     """`loss_price` is what an MW more of losses costs in each snapshot. `ceiling` is the most by which the
-    cut, as far as it is known, can lie above the least that the day can cost.
+    cut, as far as it is known, can lie above the least that the day can cost. An asset is `alone` if nothing
+    else moves power, in a model whose losses are exact.
     """
 
     flow: PowerFlow
     loss_price: np.ndarray
     ceiling: float
+    alone: bool
 
 
 class AssetAtTrial:
@@ -48,6 +50,10 @@ class AssetAtTrial:
 
     def gradients(self, solved: Solved) -> Gradients:
         raise NotImplementedError
+
+    def second_gradients(self, solved: Solved) -> Gradients:
+        """What a second cut through the same point adds to the first, if the asset has one."""
+        return []
 
     def memory(self) -> object:
         """What `start_from` gets in a later solve of the same day."""

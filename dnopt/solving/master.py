@@ -1,7 +1,7 @@
 """The master problem of Benders decomposition: the first stage, and a model of each subproblem's cost."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -28,7 +28,7 @@ class Outcome:
     `held` is data that the subproblem takes as given although it follows from the solution. The cost is
     convex in sizes and held data together, so a cut stays valid when it is moved along `held_slope`.
     `realised` is what that data came to in this solution. A `rough` one must settle before it is a result.
-    `memory` lets the next solve start from this one.
+    `memory` lets the next solve start from this one. Each of the `other_slopes` gives a cut too.
 
     An infeasible subproblem has an infinite cost. `slope` is then that of its `shortfall`, the price of the
     least change in the sizes that would make it feasible.
@@ -43,6 +43,7 @@ class Outcome:
     rough: bool = False
     memory: dict[tuple[str, int], object] = field(default_factory=dict)
     shortfall: float = 0.0
+    other_slopes: Sequence[np.ndarray] = ()
 
 
 class _Cut(NamedTuple):
@@ -85,6 +86,8 @@ class Master:
 
     def add_cut(self, subproblem: int, point: Point, outcome: Outcome) -> None:
         """Value + slope × step (Yi 2023, eq. 3.13)."""
+        for slope in outcome.other_slopes:
+            self.add_cut(subproblem, point, replace(outcome, slope=slope, other_slopes=()))
         value = outcome.shortfall or outcome.value
         offset = value - outcome.slope @ point.sizes - outcome.held_slope @ outcome.held
         cut = _Cut(subproblem, offset, outcome.slope, outcome.held_slope)

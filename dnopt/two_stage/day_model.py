@@ -15,7 +15,7 @@ from dnopt.grid.network import Network
 from dnopt.grid.power_flow import PowerFlow
 from dnopt.grid.tree import per_unit
 from dnopt.scenarios import Day
-from dnopt.solving.at_trial import AssetAtTrial, Solved, TrialDay
+from dnopt.solving.at_trial import AssetAtTrial, Gradients, Solved, TrialDay
 from dnopt.solving.conic_form import is_whole
 from dnopt.solving.first_stage import gradient, variables_of
 from dnopt.solving.marginal_prices import MarginalPrices
@@ -149,17 +149,23 @@ class DayModel:
         )
         return solve(problem(0.0), solver, accuracy="fine, or coarse", normalise=True)
 
-    def slope(self, flow: PowerFlow, cost: float, floor: float) -> np.ndarray:
-        """The gradient of the solved objective, laid out like `Point.sizes`."""
+    def slopes(self, flow: PowerFlow, cost: float, floor: float) -> list[np.ndarray]:
+        """One gradient of the solved objective or more, laid out like `Point.sizes`."""
         slope = np.concatenate(self._pinned.gradients()[: len(self._linked)] or [np.zeros(1)])
         sizes = np.concatenate([np.ravel(one.value) for one in self._linked] or [np.zeros(1)])
         loss_price = np.empty(0) if self._loss_pin is None else -self._loss_pin.dual_value
+        turns = []
         for asset in self._assets:
+            others = [one for one in self._controls if not any(one is part for part in asset.parts)]
+            alone = not self.grid._approximate and not any(len(one.buses) for one in others)
             reach = abs(cost) + np.abs(slope) @ np.maximum(sizes, 1)
-            solved = Solved(flow, loss_price, reach if floor == 0 else _NO_FLOOR * reach)
-            for expression, weights in asset.gradients(solved):
-                slope = slope + gradient(expression, weights, self._linked)
-        return slope
+            solved = Solved(flow, loss_price, reach if floor == 0 else _NO_FLOOR * reach, alone)
+            slope = slope + self._in_linked(asset.gradients(solved))
+            turns += [self._in_linked(second)] if (second := asset.second_gradients(solved)) else []
+        return [slope, *(slope + turn for turn in turns)]
+
+    def _in_linked(self, gradients: Gradients) -> np.ndarray | float:
+        return sum(gradient(expression, weights, self._linked) for expression, weights in gradients)
 
     def held(self, flow: PowerFlow) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The data that the solve took as given, the cost's gradient in it, and what it came to."""

@@ -101,12 +101,22 @@ class DayProblem:
     def _outcome(self, model: DayModel, operated: Operated) -> Outcome:
         own = model.subproblem.report if isinstance(model.subproblem, Block) else None
         detail = own(operated) if own else self.report(model.subproblem, operated) if self.report else None
-        slope = model.slope(operated.flow, operated.cost, self.floor) if self.priced else np.empty(0)
+        slope, *others = (
+            model.slopes(operated.flow, operated.cost, self.floor) if self.priced else [np.empty(0)]
+        )
         held, held_slope, realised = model.held(operated.flow)
         rough = operated.grid._has_rounds and not (detail and detail.check and detail.check.exact)
         value, weight = max(self.floor, self.weight * operated.cost), self.weight
         return Outcome(
-            value, weight * slope, held, weight * held_slope, realised, detail, rough, model.memory()
+            value,
+            weight * slope,
+            held,
+            weight * held_slope,
+            realised,
+            detail,
+            rough,
+            model.memory(),
+            other_slopes=[weight * one for one in others],
         )
 
     def _infeasible(self, point: Point, guess: Outcome, error: SolveError) -> Outcome:
@@ -131,7 +141,7 @@ class DayProblem:
             ) from error
         if shortfall <= _NO_SHORTFALL * self.prices.max() and error.status != "infeasible":
             raise error
-        slope = model.slope(model.grid._ac_flow(), shortfall, 0.0)
+        slope = model.slopes(model.grid._ac_flow(), shortfall, 0.0)[0]
         return Outcome(np.inf, slope, shortfall=max(shortfall, _NO_SHORTFALL * self.prices.max()))
 
     def _by_variable(self, sizes: np.ndarray) -> list[np.ndarray]:

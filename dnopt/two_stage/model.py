@@ -197,5 +197,9 @@ class TwoStage:
             "an investment is not convex by CVXPY's rules.",
         )
         linked, lasting = survey(self._net, days, self._operate, variables_of([cost, *constraints]))
-        followers = [one._follow_sites for one in self._investments if hasattr(one, "_follow_sites")]
+        sited = [one for one in self._investments if hasattr(one, "_follow_sites")]
+        followers, linked = (
+            [one._follow_sites for one in sited],
+            variables_of([*linked, *(one.built for one in sited)]),
+        )
         return _Stated(FirstStage(cost, constraints, linked, followers=followers), lasting)

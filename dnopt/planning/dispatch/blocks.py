@@ -112,5 +112,11 @@ def _units(task: DayTask, links: Links, *, pooled: bool = False, lossy: bool = F
     if pooled and task.extend is None:
         sizes, buses, offered = (cp.sum(sizes[0]), cp.sum(sizes[1])), buses[:1], None
     return StorageAtTrial(
-        task.storage, buses, *sizes, task.day, offered=offered, net=task.net if lossy else None
+        task.storage,
+        buses,
+        *sizes,
+        task.day,
+        offered=offered,
+        net=task.net if lossy else None,
+        sites=links.sites if lossy else None,
     )

@@ -125,7 +125,11 @@ class Decision:
             links, cost = links._replace(routes=routes), cost + choices.routes.table.cost.to_numpy() @ routes
             constraints += is_a_tree
         seen = [links.sites] if siting else [links.power_kva, links.energy_kwh, links.ratio]
-        linked = variables_of(one for one in (*seen, links.lines, links.routes) if one is not None)
+        linked = variables_of(
+            one
+            for one in (*seen, links.lines, links.routes, links.sites if lines else None)
+            if one is not None
+        )
         self.links, self._chooses_sites = links, choices.sites is None
         self._stage = FirstStage(
             cost,
