@@ -58,7 +58,7 @@ def wild_readings(series: pd.Series) -> pd.Series:
     size = series.abs()
     ranked = np.sort(size[size > 0].to_numpy(float))[::-1]
     most = max(len(ranked) // 100, 1) if len(ranked) >= 20 else 0
-    days = size.index.normalize()
+    days = size.index.tz_localize(None).normalize()  # some clocks skip midnight
     for count in np.flatnonzero(ranked[:most] > _WILD * ranked[1 : most + 1])[::-1]:
         wild = size >= ranked[count]
         # What comes back on many days is a load, such as a charger.
