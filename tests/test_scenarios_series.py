@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from dnopt import DayTypes, InputError, Network, ResultWarning
+from dnopt import DayTypes, InputError, Network, ResultWarning, read_series
 
 # Ramps stand in for the sun here, and some plants are of no kind. test_profiles.py has both warnings.
 pytestmark = pytest.mark.filterwarnings("ignore:the pv series is centred", "ignore:.* stays constant")
@@ -162,3 +162,9 @@ LOAD = ramp(year())
 def test_bad_series_are_refused(options, message):
     with pytest.raises(InputError, match=message):
         DayTypes.from_series(**{"net": network(), "load": LOAD} | options)
+
+
+def test_a_file_may_start_on_a_day_without_a_midnight(tmp_path):
+    times = pd.date_range("2023-09-03 01:00", periods=4, freq="h")
+    pd.Series([1, 3, 2, 6], times, name="kW").to_csv(tmp_path / "m.csv", index_label="time")
+    assert read_series(tmp_path / "m.csv", tz="America/Santiago", step_h=2).tolist() == [2, 4]

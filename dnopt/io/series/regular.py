@@ -74,7 +74,9 @@ def on_a_grid(
         )
     asked, step = step is not None, step or steps[0]
     as_it_is = is_regular and steps == [step] and not asked
-    start = times[0] if as_it_is else times[0] - (times[0] - times[0].normalize()) % pd.Timedelta(step)
+    date = times[0].tz_localize(None).normalize()
+    midnight = date.tz_localize(times.tz, ambiguous=True, nonexistent="shift_forward")
+    start = times[0] if as_it_is else times[0] - (times[0] - midnight) % pd.Timedelta(step)
     count = -((start.value - times[-1].value - int(lengths[-1])) // step)
     require(
         count <= min(MOST_STEPS, 1000 * len(times)),
