@@ -253,3 +253,11 @@ def test_a_study_opens_loops_and_sets_profiles_aside_on_request(simbench, tmp_pa
     with pytest.warns(dnopt.ResultWarning, match="meshed. Opened line 2"):
         plan = dnopt.run_study(tmp_path / "study.toml", tmp_path / "out", progress=False)
     assert len(plan.open_lines) == 1 and "profiles_sha256" not in plan.inputs
+
+
+def test_a_network_with_new_buses_keeps_its_profiles(simbench):
+    net = dnopt.from_pandapower(simbench)
+    line = pd.DataFrame({"from_bus": [2], "to_bus": ["farm"], "length_km": [1.0]})
+    joined = dnopt.NewBuses(pd.DataFrame({"load_mw": [0.1]}, index=["farm"]), line).joined(net)
+    assert joined.profiles is net.profiles is not None
+    assert copy.deepcopy(joined).profiles.sha256 == net.profiles.sha256

@@ -88,7 +88,7 @@ class NewLines:
         ids = [f"link to {bus!r}" for bus in self.buses.index]
         ends = {"from_bus": [source] * len(ids), "to_bus": list(self.buses.index), "ratio": ratio}
         links = pd.DataFrame(ends, index=ids).assign(r_ohm=0.0, x_ohm=0.0, b_us=0.0, kind="transformer")
-        return Network(_stacked(net.buses, self.buses), _with(net.lines, links), net.sources, net.name)
+        return net.with_tables(_stacked(net.buses, self.buses), _with(net.lines, links))
 
 
 class Routes:
@@ -165,12 +165,12 @@ class Routes:
         """The chosen lines take the place of their buses' links. The others are no part of the network."""
         links = len(linked.lines) - len(self.buses) + self.heads[chosen]
         lines = _with(linked.lines.drop(linked.lines.index[links]), _as_lines(self.table[chosen]))
-        return Network(linked.buses, lines, linked.sources, linked.name)
+        return linked.with_tables(linked.buses, lines)
 
 
 def extended(net: Network, buses: pd.DataFrame, lines: pd.DataFrame) -> Network:
     """A copy of the network with more buses, and the lines of a table like `plan.new_lines`."""
-    return Network(_stacked(net.buses, buses), _with(net.lines, _as_lines(lines)), net.sources, net.name)
+    return net.with_tables(_stacked(net.buses, buses), _with(net.lines, _as_lines(lines)))
 
 
 def _as_lines(table: pd.DataFrame) -> pd.DataFrame:

@@ -147,7 +147,7 @@ def reinforced(net: Network, new: pd.DataFrame) -> Network:
         values = lines[column].to_numpy(dtype=float, copy=True)
         values[rows] = new[column]
         lines[column] = values
-    return Network(net.buses, lines, net.sources, net.name)
+    return net.with_tables(net.buses, lines)
 
 
 class _Offers:

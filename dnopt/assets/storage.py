@@ -169,7 +169,7 @@ class Storage:
         lines = pd.concat(
             [net.lines, pd.DataFrame(links, index=ids).assign(x_ohm=0.0, g_us=0.0, b_us=0.0, closed=True)]
         )
-        return Network(pd.concat([net.buses, cells]), lines, net.sources, net.name), ids
+        return net.with_tables(pd.concat([net.buses, cells]), lines), ids
 
     def operation(
         self,

@@ -58,6 +58,10 @@ class Network:
         net.profiles = self.profiles
         return net
 
+    def __getstate__(self) -> dict[str, object]:
+        """A planner's own copy goes to a worker with each day, which has no use for a year of profiles."""
+        return vars(self) | ({"profiles": None} if self._sealed else {})
+
     def with_limits(
         self, *, vmin_pu: Limit = None, vmax_pu: Limit = None, max_i_a: Limit = None
     ) -> "Network":

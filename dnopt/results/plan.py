@@ -132,9 +132,7 @@ class Allocation:
         for line, start, end in wanted:
             require((line, start, end) in ids, f"the network has no line {line} from bus {start} to {end}.")
         built = reinforced(net, self.lines.assign(line=pd.Series([ids[one] for one in wanted], dtype=object)))
-        built = self._extended(built) if len(self.new_buses) else built
-        built.profiles = net.profiles
-        return built
+        return self._extended(built) if len(self.new_buses) else built
 
     def _extended(self, net: Network) -> Network:
         old = {plain_id(bus): bus for bus in net.buses.index}

@@ -39,7 +39,6 @@ def plan_dispatch(file: StudyFile, progress: bool) -> Outcome:
     given, net = file.settings, file.network()
     new = _new_buses(given.new_buses) if given.method == "expansion" else None
     joined = new.joined(net) if new else net
-    joined.profiles = net.profiles
     candidates, reinforcement = file.candidates(net), getattr(given, "reinforcement", None)
     if candidates is None:
         marked = net.buses.reindex(columns=["storage_candidate"]).storage_candidate.eq(True)
