@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +15,7 @@ from dnopt.formulations._control import Control
 # A converter that just manages its cycle would leave the solver no interior.
 _ROOM = 1 + 1e-6
 _BISECTIONS, _BRACKET = 60, 1e3
+_TINY = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +27,13 @@ class UnitSizing:
     power_kva: cp.Expression
     energy_kwh: cp.Expression
     constraints: list[cp.Constraint]
+
+
+class Response(NamedTuple):
+    """What a converter and a battery add to a cost, (2, bus); a converter's MW and Mvar, (2, bus, hour)."""
+
+    slopes: np.ndarray
+    power: np.ndarray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,26 +110,42 @@ class StorageUnits:
         return p_mw @ sparse.kron(sparse.eye_array(p_mw.shape[1] // n), one_day, format="csc")
 
     def slopes(self, prices: np.ndarray, ratio: np.ndarray, is_peak: np.ndarray) -> np.ndarray:
-        """What a converter and a battery add to a cost, (2, bus), at prices of MW and Mvar (2, bus, hour).
+        """What a converter and a battery add to a cost, (2, bus), at prices of MW and Mvar (2, bus, hour)."""
+        return self.response(prices, ratio, is_peak).slopes
 
-        The least cost of `operation` is convex and homogeneous in the units. These slopes touch it at
-        `ratio` batteries for each converter, and lie below it elsewhere. Each half of a cycle has one dual,
-        the `worth` of its energy, which bisection finds.
+    def response(
+        self, prices: np.ndarray, ratio: np.ndarray, is_peak: np.ndarray, bisections: int = _BISECTIONS
+    ) -> Response:
+        """How units run at prices of MW and Mvar (2, bus, hour), with `ratio` batteries for each converter.
+
+        The least cost of `operation` is convex and homogeneous in the units. The slopes touch it at this
+        ratio, and lie below it elsewhere. Each half of a cycle has one dual, the `worth` of its energy,
+        which bisection finds. After fewer `bisections` the slopes still lie below, but less closely.
         """
-        per_p, per_q = self.unit_kva / 1e3 * prices.reshape(2, prices.shape[1], -1, len(is_peak))
-        slopes = np.zeros((2, len(per_p)))
+        unit_mw, n = self.unit_kva / 1e3, prices.shape[1]
+        # Hours come first, because NumPy is slow to sum a short last axis.
+        by_hour = unit_mw * prices.reshape(2, n, -1, len(is_peak)).transpose(0, 3, 1, 2)
+        slopes, power = np.zeros((2, n)), np.empty(by_hour.shape)
         for (hours, share), sign in zip(self._halves(is_peak), (1, -1), strict=True):
-            price, reactive = sign * per_p[..., hours], per_q[..., hours]
-            low = price.min(axis=-1)
-            high = price.max(axis=-1) + _BRACKET * np.abs(reactive).max(axis=-1)
-            for _ in range(_BISECTIONS):
-                worth = (low + high) / 2
-                margin = np.maximum(worth[..., None] - price, 0)
-                moved = np.sin(np.arctan2(margin, np.abs(reactive))).sum(axis=-1)
-                too_little = _ROOM * moved < share * ratio[:, None]
-                low, high = np.where(too_little, worth, low), np.where(too_little, high, worth)
-            slopes += [-_ROOM * np.hypot(margin, reactive).sum(axis=(1, 2)), share * worth.sum(axis=1)]
-        return slopes
+            price, reactive = sign * by_hour[0, hours], by_hour[1, hours]
+            squared, wanted = reactive**2 + _TINY, share / _ROOM * ratio[:, None]
+            # At a margin of `tangent` times the reactive price, every hour moves its even share or more.
+            even = wanted / len(price)
+            tangent = even / np.sqrt((1 - even**2).clip(_BRACKET**-2))
+            low = price.min(axis=0)
+            width = (price + tangent * np.abs(reactive)).max(axis=0) - low
+            for _ in range(bisections):
+                width /= 2
+                margin = np.maximum(low + width - price, 0)
+                low += width * ((margin / np.sqrt(margin**2 + squared)).sum(axis=0) < wanted)
+            worth = low + width
+            margin = np.maximum(worth - price, 0)
+            earned = np.sqrt(margin**2 + squared)
+            slopes += [-_ROOM * earned.sum(axis=(0, 2)), share * worth.sum(axis=1)]
+            moved = margin / earned
+            moved *= wanted / moved.sum(axis=0).clip(_TINY)
+            power[:, hours] = sign * moved, -reactive / earned
+        return Response(slopes, unit_mw * power.transpose(0, 2, 3, 1).reshape(prices.shape))
 
     def _halves(self, is_peak: np.ndarray) -> list[tuple[np.ndarray, float]]:
         """The hours of charging and of discharging, and for how many a battery keeps a converter busy."""

@@ -3,8 +3,8 @@
 import html
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,12 @@ from dnopt.results.verdict import Status, headline
 from dnopt.scenarios._checks import checked_count
 
 _FORMAT = 2
+RUNNER_UP_COLUMNS = ["instead_of", "bus", "extra_cost", "at_least"]
+_RUNNERS_UP = "Runner-up sites, and what the objective loses there (not checked in AC):"
+
+
+def no_runners_up() -> pd.DataFrame:
+    return pd.DataFrame(columns=RUNNER_UP_COLUMNS)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -30,6 +36,8 @@ class GainPlan:
     costs; `gap` is its distance from the optimum, as a share. `trials` has each set of weights that was
     tried. `p_mw` (charging is positive), `q_mvar` and `soc` (at the end of the hour, as a share) are (site,
     segment, hour). `upgrades` has the year in which each is due; the horizon's length if it never is.
+    `runners_up` has the cheapest moves of the units at one bus, `instead_of`, to a `bus` without any: the
+    objective is then worse by `extra_cost`, which the cuts had shown to be `at_least` so much.
 
     Every measured hour of every year is run through the AC power flow, with storage for `check` and without
     for `baseline_check`, as far as the time limit allows. `years` sums that up, and `days` has the loss gain
@@ -59,6 +67,7 @@ class GainPlan:
     p_mw: Array
     q_mvar: Array
     soc: Array
+    runners_up: Annotated[pd.DataFrame, *stored.stored_as_rows(RUNNER_UP_COLUMNS)] = field(default_factory=no_runners_up)
 
     def __post_init__(self) -> None:
         if self.storage.empty:  # JSON keeps no shape of an empty array
@@ -120,11 +129,15 @@ class GainPlan:
             self.storage.to_string(index=False, float_format=number) if len(self.storage) else "No storage"
         )
         money = self._money().to_string(float_format=number)
-        return "\n\n".join([headline(self), built, money, *self._notes()])
+        others = self.runners_up.to_string(index=False, float_format=number)
+        shown = [f"{_RUNNERS_UP}\n{others}"] if len(self.runners_up) else []
+        return "\n\n".join([headline(self), built, *shown, money, *self._notes()])
 
     def _repr_html_(self) -> str:
         number = "{:,.0f}".format
         built = self.storage.to_html(index=False, float_format=number) if len(self.storage) else "No storage"
+        if len(self.runners_up):
+            built += f"<p>{_RUNNERS_UP}</p>{self.runners_up.to_html(index=False, float_format=number)}"
         notes = "".join(f"<p>{html.escape(note)}</p>" for note in self._notes())
         money = self._money().to_html(float_format=number)
         return f"<div><p><b>{html.escape(headline(self))}</b></p>{built}{money}{notes}</div>"

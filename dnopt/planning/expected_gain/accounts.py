@@ -12,6 +12,7 @@ from dnopt.assets.battery import Efficiency
 from dnopt.errors import listing
 from dnopt.planning.expected_gain.choice import BaseCase, Choice, Valued
 from dnopt.planning.expected_gain.replay import AcYear
+from dnopt.planning.expected_gain.runners_up import RunnersUp
 from dnopt.planning.expected_gain.setting import Setting
 from dnopt.planning.inputs import plain, provenance_of
 from dnopt.results.check import plain_id, with_balance_of, worst_of
@@ -26,7 +27,7 @@ _LEAST_LOSS = 0.5
 
 
 def gain_plan(
-    base: BaseCase, choice: Choice, status: Status, n_asked: int, forced_by: str, started: float
+    base: BaseCase, choice: Choice, runners_up: RunnersUp, status: Status, n_asked: int, forced_by: str, started: float
 ) -> GainPlan:
     """`forced_by` names the setting that rules out building nothing, if one does."""
     setting, storage, best, years = base.setting, base.setting.storage, choice.best, choice.checked_years
@@ -56,6 +57,7 @@ def gain_plan(
             if one.trouble
         ),
         *left_undone,
+        *runners_up.notes,
     ]
     with_storage, base_case = (
         pd.DataFrame([one.figures for one in side], pd.Index(years, name="year")) for side in (ac, without)
@@ -81,6 +83,7 @@ def gain_plan(
         p_mw=power.real,
         q_mvar=power.imag,
         soc=soc.reshape(power.shape),
+        runners_up=runners_up.table,
         seconds=time.time() - started,
     )
 

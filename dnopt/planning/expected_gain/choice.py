@@ -23,11 +23,11 @@ _SEARCH_SHARE = 0.6
 
 
 class Searched(NamedTuple):
-    """`runners_up` are other units that the search tried, best first, down to the least that are allowed."""
+    """`others` are the other units that the search tried, best first, down to the least that are allowed."""
 
     weights: dict[str, float]
     search: Search
-    runners_up: Sequence[Trial] = ()
+    others: Sequence[Trial] = ()
 
     @property
     def units(self) -> np.ndarray:
@@ -45,8 +45,8 @@ class Searched(NamedTuple):
         return 0.0 - self.search.best.total
 
     def passed_on(self) -> Iterator["Searched"]:
-        """With each of the runners-up as the best, and its gap to the same bound."""
-        return (Searched(self.weights, replace(self.search, best=one)) for one in self.runners_up)
+        """With each of the others as the best, and its gap to the same bound."""
+        return (Searched(self.weights, replace(self.search, best=one)) for one in self.others)
 
 
 class Valued(NamedTuple):
@@ -129,7 +129,7 @@ class Choice:
         self.checked_years = sorted(self.best.replay.years_in_ac & base.replay.years_in_ac)
 
     def _best_harmless(self) -> Valued | None:
-        """A search whose best does harm is stood for by its best runner-up that does none."""
+        """A search whose best does harm is stood for by the best of its others that does none."""
         left = list(range(len(self.tried)))
         while left:
             at = max(left, key=lambda at: self.tried[at].net_gain)

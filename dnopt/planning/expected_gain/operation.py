@@ -1,7 +1,7 @@
 """The operation of units, its best schedule, and what units at any candidate would add to that."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import compress
 from typing import NamedTuple
 
@@ -16,21 +16,16 @@ from dnopt.formulations._control import selection
 from dnopt.grid.linear_flow import LinearFlow
 from dnopt.grid.network import Network
 from dnopt.planning.expected_gain.outlook import Outlook
+from dnopt.planning.expected_gain.prices import Prices, Square
 from dnopt.planning.expected_gain.setting import Setting, checked_setting
 from dnopt.scenarios.measured_days import HOURS, MeasuredDays
 from dnopt.solving.first_stage import Point
 from dnopt.solving.master import Outcome
 from dnopt.solving.solve import solve
 
-_NOTHING = np.empty(0)
 
-
-class _Square(NamedTuple):
-    """Σ weight·uᵀ·gram·u over the hours. The dual of `tie` is what the objective pays for it."""
-
-    gram: np.ndarray
-    weight: np.ndarray
-    tie: cp.Constraint
+#: The squares' matrices by their contents. They are large, so all schedules of a search share them.
+Grams = dict[bytes, np.ndarray]
 
 
 class _Running(NamedTuple):
@@ -115,7 +110,9 @@ class _Priced(Operation):
 
     def _run(self, units: np.ndarray) -> _Running:
         n, n_segments = len(self.buses), self._setting.days.n_segments
-        self._units, self._built, self._squares = units, units[0] > 0, list[_Square]()
+        self._units, self._built = units, units[0] > 0
+        # The dual of each square's constraint is what the objective pays for it.
+        self._squares: list[tuple[Square, cp.Constraint]] = []
         power, sizes = cp.Variable((2 * n, n_segments * HOURS)), cp.Variable(units.shape)
         p_mw, q_mvar = self._unit_mw * power[:n], self._unit_mw * power[n:]
         self._rows, limits, placed = np.flatnonzero(np.tile(self._built, 2)), [], 0
@@ -129,14 +126,14 @@ class _Priced(Operation):
         return _Running(p_mw, q_mvar, sizes, [*limits, *self._ties])
 
     def _square(self, gram: np.ndarray, weight: np.ndarray) -> cp.Expression:
+        nothing = cp.Variable()
+        self._squares.append((Square(gram, weight), nothing == 0))
         if not self._built.any():
-            return cp.Constant(0)
-        gram, nothing = gram[:, self._rows], cp.Variable()
-        self._squares.append(_Square(gram, weight, nothing == 0))
-        return cp.sum_squares(_roots(gram[self._rows], weight, self._built_mva)) + nothing
+            return nothing
+        return cp.sum_squares(_roots(gram[np.ix_(self._rows, self._rows)], weight, self._built_mva)) + nothing
 
-    def best(self, gain: cp.Expression, solver: str | None) -> tuple[np.ndarray, np.ndarray]:
-        """The complex power (candidate, hour), and the slopes of the cost in the units, (2, candidate)."""
+    def maximise(self, gain: cp.Expression, solver: str | None) -> float:
+        """Solve, and give the sum of money that is one in the duals."""
         # About what a converter earns in a column, which brings the solver's coefficients near one.
         money = (
             self._unit_mw
@@ -144,30 +141,33 @@ class _Priced(Operation):
             * self.hours_a_year
             * self.outlook.discount.sum()
         )
-        ties = [square.tie for square in self._squares]
+        ties = [tie for _, tie in self._squares]
         solve(cp.Problem(cp.Minimize(-gain / money), [*self.constraints, *ties]), solver)
-        return (self.p_mw.value + 1j * self.q_mvar.value) * self._built[:, None], money * self._slopes()
+        return money
 
-    def _slopes(self) -> np.ndarray:
-        prices, per_unit = (-tie.dual_value for tie in self._ties)
-        prices = prices / self._unit_mw
-        for gram, weight, tie in self._squares:
-            prices = prices - tie.dual_value * 2 * weight * (gram @ self._built_mva.value)
-        converters, batteries = self._units
-        usual = batteries.sum() / converters.sum() if self._built.any() else 1.0
-        ratio = np.where(self._built, batteries / np.maximum(converters, 1), usual)
-        prices = prices.reshape(2, len(self.buses), -1)
-        return per_unit + self.storage.slopes(prices, ratio, self.outlook.is_peak)
+    def schedule(self, values: dict[str, float], cost: float, money: float, grams: Grams) -> "Schedule":
+        """Of the solution, at which the gains have these `values`."""
+        per_power, per_unit = (-money * tie.dual_value for tie in self._ties)
+        squares = [
+            Square(grams.setdefault(square.gram.tobytes(), square.gram), paid * square.weight)
+            for square, tie in self._squares
+            if (paid := -money * float(tie.dual_value)) > 0
+        ]
+        power = np.stack([self.p_mw.value, self.q_mvar.value]) * self._built[:, None]
+        linear = per_power.reshape(power.shape) / self._unit_mw
+        prices = Prices(self.storage, self.outlook.is_peak, self._units, power, cost, linear, per_unit, squares)
+        return Schedule(power[0] + 1j * power[1], values, prices)
 
 
 Gain = Callable[[Operation], cp.Expression]
 
 
 class Schedule(NamedTuple):
-    """Complex power (candidate, hour), and the value of each gain, unweighted."""
+    """Complex power (candidate, hour), the value of each gain, unweighted, and the solution's prices."""
 
     storage_mva: np.ndarray
     values: dict[str, float]
+    prices: Prices
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +178,8 @@ class BestSchedule:
     gains: Mapping[str, Gain]
     weights: Mapping[str, float]
     solver: str | None
+    _grams: Grams = field(default_factory=dict)
+    _memos = ("_grams",)
 
     def __call__(self, point: Point, guess: Outcome | None = None, settle: bool = True) -> Outcome:
         operation = _Priced(self.setting, point.sizes.reshape(2, -1).round())
@@ -187,13 +189,13 @@ class BestSchedule:
                 not cp.Problem(cp.Maximize(gain)).is_mixed_integer(),
                 f"the gain {name!r} has whole-number variables, which leave no duals for a plan's cuts.",
             )
-        storage_mva, slopes = operation.best(total, self.solver)
+        money = operation.maximise(total, self.solver)
         values = {name: np.asarray(gain.value, dtype=float).item() for name, gain in gains.items()}
         if not point.sizes.any():  # a relative gap needs a true zero
             values = {name: round(value, 4) + 0.0 for name, value in values.items()}
-        schedule, slope = Schedule(storage_mva, values), slopes.ravel()
         cost = 0.0 - sum(self.weights[name] * value for name, value in values.items() if self.weights[name])
-        return Outcome(cost, slope, _NOTHING, _NOTHING, _NOTHING, schedule)
+        schedule = operation.schedule(values, cost, money, self._grams)
+        return Outcome(cost, schedule.prices.slope, detail=schedule)
 
 
 def weighted(

@@ -19,19 +19,21 @@ from dnopt.planning.expected_gain.choice import BaseCase, Choice, Searched
 from dnopt.planning.expected_gain.gains import MONEY, REGULARISERS
 from dnopt.planning.expected_gain.operation import BestSchedule, Gain, Operation, weighted
 from dnopt.planning.expected_gain.outlook import Outlook
+from dnopt.planning.expected_gain.runners_up import RunnersUp, runners_up
 from dnopt.planning.expected_gain.setting import checked_setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
 from dnopt.planning.named import FROM_PROBLEM, named, whole_values
-from dnopt.results.gain_plan import GainPlan
+from dnopt.results.gain_plan import GainPlan, no_runners_up
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
 from dnopt.solving.benders import Search, benders
 from dnopt.solving.cache import cached
-from dnopt.solving.first_stage import FirstStage, Point
+from dnopt.solving.first_stage import Point
 from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import listed, with_duals
 from dnopt.solving.trials import Effort, Trial
+from dnopt.solving.whole import WholeStage
 
 # With fewer combinations of weights, starting workers takes longer than they save.
 _WORTH_WORKERS = 6
@@ -144,9 +146,12 @@ class ExpectedGain:
             least = Search(status, best=Trial(start, [operation(start)], True), lower=-np.inf)
             trials.append(Searched(grid[0], least))
         forced_by = "" if not start.sizes.any() else "constraints" if units is None else "units"
-        plan = gain_plan(
-            self._base, Choice(self._base, trials, deadline), status, len(grid), forced_by, started
-        )
+        choice, others = Choice(self._base, trials, deadline), RunnersUp(no_runners_up())
+        if units is None and status != "interrupted":
+            chosen = choice.best.searched
+            operation = BestSchedule(self._setting, self._gains, chosen.weights, solver)
+            others = runners_up(chosen, self._investment(None), operation, deadline)
+        plan = gain_plan(self._base, choice, others, status, len(grid), forced_by, started)
         if isinstance(units, cp.Problem):
             plan = replace(plan, notes=(FROM_PROBLEM, *plan.notes))
         anyway = "" if plan.baseline_check.within_limits else "Limits are broken without storage too."
@@ -193,10 +198,17 @@ class ExpectedGain:
         cost = sum(setting.costs(sizing.units).values())
         return sizing, cost, [*sizing.constraints, *listed(self._constraints(sizing))]
 
-    def _investment(self, fixed: np.ndarray | None) -> FirstStage:
+    def _investment(self, fixed: np.ndarray | None) -> WholeStage:
         sizing, cost, constraints = self._sizing()
         constraints += [] if fixed is None else [sizing.units == fixed]
-        return FirstStage(cost, constraints, [sizing.units], whole=True)
+        groups = np.kron(np.eye(2), self._sections())
+        return WholeStage(cost, constraints, sizing.units, groups, lambda outcome: outcome.detail.prices)
+
+    def _sections(self) -> np.ndarray:
+        """(section, candidate): all candidates, and those beyond each line."""
+        tree, rows = self._setting.tree, self._setting.rows
+        beyond = tree.topology.path_sum(np.eye(tree.n_buses))[rows].T
+        return np.unique(np.vstack([np.ones(len(rows)), beyond[beyond.any(axis=1)]]), axis=0)
 
     def _counts(self, units: Mapping[Hashable, tuple[float, float]] | cp.Problem) -> np.ndarray:
         candidates, storage = self._setting.candidates, self._setting.storage

@@ -1,0 +1,124 @@
+"""The linear programme of a stage of whole units and its cuts, kept in HiGHS so that each solve starts warm."""
+
+from typing import NamedTuple
+
+import cvxpy as cp
+import highspy
+import numpy as np
+import scipy.sparse as sparse
+
+from dnopt.errors import SolveError
+from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage
+
+#: The column, and its least and most, of each branching.
+Limits = tuple[tuple[int, float, float], ...]
+
+_WHOLE = 1e-6
+# Cuts are dense, so beyond this many those with the most slack go.
+_MOST_PASSING = 150
+_STATUS = highspy.HighsModelStatus
+# The rows are scaled already, and Devex pricing is the quicker for the few steps after a warm start.
+_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+
+
+class Cut(NamedTuple):
+    """The total cost is at least `offset` + `slope` @ sizes."""
+
+    offset: float
+    slope: np.ndarray
+
+    def at(self, sizes: np.ndarray) -> float:
+        return self.offset + self.slope @ sizes
+
+
+class Relaxed(NamedTuple):
+    """The least `total` by the cuts. `whole` has the values that ought to be whole numbers."""
+
+    total: float
+    sizes: np.ndarray
+    whole: np.ndarray
+
+
+class CutRelaxation:
+    """Its whole columns are the sums of the sizes in each of the `groups`, then the stage's own variables.
+
+    `n_covered` says how many sizes each stands for. The constraints must be linear.
+    """
+
+    def __init__(self, stage: FirstStage, groups: np.ndarray) -> None:
+        sizes, sums, total = cp.Variable(stage.sizes.size), cp.Variable(len(groups)), cp.Variable()
+        ties = [sizes == stage.sizes, sums == sparse.csr_array(groups) @ sizes]
+        data = cp.Problem(cp.Minimize(total), [*stage.constraints, *ties]).get_problem_data(cp.SCIPY)[0]
+        first, flags = data[cp.settings.PARAM_PROB].var_id_to_col, data["bool_vars_idx"]
+        self._sizes, summed = (first[one.id] + np.arange(one.size) for one in (sizes, sums))
+        self._in_cuts = np.r_[self._sizes, first[total.id]]
+        self._whole = np.r_[summed, flags, data["int_vars_idx"]].astype(int)
+        self.n_covered = np.r_[groups.sum(axis=1), np.ones(len(self._whole) - len(groups))]
+
+        self._columns = np.arange(len(data["c"]))
+        self._least, self._most = (
+            np.full(len(self._columns), side) if data.get(key) is None else np.array(data[key])
+            for key, side in (("lower_bounds", -np.inf), ("upper_bounds", np.inf))
+        )
+        self._least[flags], self._most[flags] = self._least[flags].clip(0), self._most[flags].clip(max=1)
+        self._highs = highs = highspy.Highs()
+        highs.silent()
+        for name, value in _OPTIONS.items():
+            highs.setOptionValue(name, value)
+        highs.addVars(len(self._columns), self._least, self._most)
+        highs.changeColCost(first[total.id], 1.0)
+        for matrix, low, high in ((data["A"], data["b"], data["b"]), (data["G"], -np.inf, data["h"])):
+            rows = sparse.csr_array(matrix)
+            highs.addRows(len(high), low + 0 * high, high, rows.nnz, rows.indptr, rows.indices, rows.data)
+        self._n_rows, self._money = highs.getNumRow(), 0.0
+        self._offsets, self._slopes, self._lasting = np.empty(0), np.empty((0, sizes.size)), np.empty(0, bool)
+
+    def add(self, cut: Cut, *, lasting: bool) -> None:
+        """A cut that is not `lasting` may be dropped when it is slack."""
+        self._money = self._money or (np.abs(cut.slope).max() or 1.0) / SOLVER_UNITS
+        self._offsets, self._slopes = np.r_[self._offsets, cut.offset], np.vstack([self._slopes, cut.slope])
+        self._lasting = np.r_[self._lasting, lasting]
+        row = np.r_[-cut.slope / self._money, 1]
+        self._highs.addRow(cut.offset / self._money, np.inf, len(row), self._in_cuts, row)
+
+    def estimate(self, sizes: np.ndarray) -> float:
+        return float((self._offsets + self._slopes @ sizes).max())
+
+    def restrict(self, limits: Limits) -> None:
+        """In place of the earlier limits. Columns count among the whole ones."""
+        least, most = self._least.copy(), self._most.copy()
+        for at, low, high in limits:
+            column = self._whole[at]
+            least[column], most[column] = max(least[column], low), min(most[column], high)
+        self._highs.changeColsBounds(len(least), self._columns, least, most)
+
+    def solve(self) -> Relaxed | None:
+        """None if nothing meets the limits."""
+        highs = self._highs
+        highs.run()
+        if highs.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible):
+            highs.clearSolver()
+            highs.run()
+        if highs.getModelStatus() == _STATUS.kInfeasible:
+            return None
+        if highs.getModelStatus() != _STATUS.kOptimal:
+            raise SolveError(
+                "HiGHS failed on the cuts. Look for weights or constraints of very different sizes.", "failed"
+            )
+        values = np.array(highs.getSolution().col_value)
+        values = np.where(np.abs(values - values.round()) < _WHOLE, values.round(), values)
+        sizes = values[self._sizes]
+        self._drop_slack(sizes)
+        return Relaxed(self.estimate(sizes), sizes, values[self._whole])
+
+    def _drop_slack(self, sizes: np.ndarray) -> None:
+        passing = np.flatnonzero(~self._lasting)
+        if len(passing) <= _MOST_PASSING:
+            return
+        slack = self.estimate(sizes) - (self._offsets + self._slopes @ sizes)
+        gone = np.sort(passing[np.argsort(slack[passing])[_MOST_PASSING // 2 :]])
+        gone = gone[slack[gone] > _WHOLE * self._money]
+        self._highs.deleteRows(len(gone), self._n_rows + gone)
+        self._offsets, self._slopes, self._lasting = (
+            np.delete(one, gone, axis=0) for one in (self._offsets, self._slopes, self._lasting)
+        )
