@@ -1,33 +1,57 @@
-"""Time of Table I's largest search: all 69 buses as candidates, 12 segments of 24 hours.
+"""CPU time of Table I's largest search: all 69 buses as candidates, 12 segments of 24 hours.
 
 Usage: python benchmarks/expected_gain.py [VOLTAGE,PEAK ...]
 """
 
 import argparse
 import sys
+import time
 import warnings
+from functools import partial
 from pathlib import Path
+
+import numpy as np
+import pandas as pd
 
 import dnopt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "notebooks"))
-from support.damavandi import measured_days, paper_feeder, with_upgrades
+from support.damavandi import measured_series, paper_feeder
+
+
+def study(voltage_weight, peak_weight):
+    """The work to time: a function that returns the plan, and takes `plan`'s options, such as `gap`.
+
+    The series are tables of MW, which every release reads alike. Releases differ in how they scale a shape.
+    """
+    net = paper_feeder()
+    tables = {
+        name: pd.DataFrame(np.outer(one / one.max(), net.buses[f"{name}_mw"]), one.index, net.buses.index)
+        for name, one in measured_series().items()
+    }
+    return partial(_plan, net, dnopt.MeasuredDays(net, **tables), {"voltage": voltage_weight, "peak": peak_weight})
+
+
+def _plan(net, days, weights, **options):
+    """Of a new study, because a study keeps the power flows of its base case."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "(?s).*without storage too")
+        return dnopt.ExpectedGain(net, days).plan(weights, progress=False, **options)
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("weights", nargs="*", default=["100,300", "300,1000"])
-    warnings.filterwarnings("ignore", "the AC power flow does not confirm.*without storage too")
-    net = paper_feeder()
-    days = measured_days(net)
-    net, upgrades = with_upgrades(net, days)
+    parser.add_argument("weights", nargs="*", default=["100,300", "300,1000", "1000,1000"])
     for pair in parser.parse_args().weights:
-        weights = dict(zip(("voltage", "peak"), map(float, pair.split(",")), strict=True))
+        work = study(*map(float, pair.split(",")))
         for gap in (0.005, 0):
-            study = dnopt.ExpectedGain(net, days, upgrades=upgrades)
-            plan = study.plan(weights, gap=gap, time_limit_s=600, progress=False)
+            started = time.process_time()
+            plan = work(gap=gap)
             (trial,) = plan.trials.itertuples()
+            cpu_s = time.process_time() - started
             print(
-                f"weights {pair}: {plan.status}, gap {plan.gap:.3%}, sites {trial.sites or 'none'}, "
-                f"{trial.iterations} iterations in {trial.seconds:.1f} s; {plan.seconds:.1f} s in all",
+                f"weights {pair}: objective {plan.objective:,.0f}, gap {plan.gap:.3%}, sites "
+                f"{trial.sites or 'none'}, {trial.iterations} iterations; {cpu_s:.1f} s, of which the search "
+                f"took {trial.seconds / plan.seconds:.0%}",
                 flush=True,
             )

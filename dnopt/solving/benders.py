@@ -10,10 +10,9 @@ from tqdm import tqdm
 
 from dnopt.errors import SolveError, listing
 from dnopt.solving.first_stage import FirstStage, Point
-from dnopt.solving.master import NO_COST, Outcome
+from dnopt.solving.master import NO_COST, Master, Outcome
 from dnopt.solving.parallel import OutOfTime
 from dnopt.solving.trials import Effort, Evaluation, Priced, Trial, Trials, Where
-from dnopt.solving.whole import WholeMaster, master_of
 
 Other = TypeVar("Other", bound=Priced)
 
@@ -122,7 +121,7 @@ class _Run:
         self, stage: FirstStage, subproblems: Sequence[Evaluation], effort: Effort, bar: tqdm, lower: float
     ) -> None:
         self._stage, self._subproblems, self._effort, self._known = stage, subproblems, effort, lower
-        self._master, self._started = master_of(stage, len(subproblems), effort), time.time()
+        self._master, self._started = Master(stage, len(subproblems)), time.time()
         self._trials = Trials(self._master, subproblems, effort, bar)
         self._bar, self._label = bar, getattr(bar, "desc", "")
         self._search: Search[Point] = Search(lower=lower)
@@ -197,10 +196,8 @@ class _Run:
                     self._bound(min(settled, key=lambda trial: trial.total))
                     return
                 continue
-            if isinstance(master, WholeMaster):
-                point, give_up = master.modest(lowest), best.total
-                if point is best.point:  # the master has more nodes to look at first
-                    continue
+            if self._stage.whole:
+                point, give_up = master.modest(best.point, lowest, best.total - gap * best.size), best.total
             else:
                 level, give_up = (floor + share * (best.total - floor) for share in (_LEVEL, _GIVE_UP))
                 point = master.nearest(best.point, lowest, level, _LEVEL * (level - floor))

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnopt.solving.cut_relaxation import Cut, CutRelaxation, Limits, Relaxed
+from dnopt.solving.cut_relaxation import Box, Cut, CutRelaxation, Limits, Relaxed
+from dnopt.solving.parallel import OutOfTime
 
 # A node gets no more cuts once a new one lifts it by less than this share of what would close it. Whole
 # units are looked at more closely, because a trial of them is dear.
 _CLOSE, _CLOSE_IF_WHOLE = 0.9, 0.05
 _MOST_CUTS, _LONGEST_DIVE = 30, 100
-_POW = 0.5
 
 
 class _Node(NamedTuple):
@@ -32,9 +32,9 @@ class Tree:
     """
 
     def __init__(
-        self, relaxation: CutRelaxation, separate: Callable[[np.ndarray], Cut], deadline: float
+        self, relaxation: CutRelaxation, separate: Callable[[np.ndarray], Cut], deadline: float, box: Box | None
     ) -> None:
-        self._relaxation, self._separate, self._deadline = relaxation, separate, deadline
+        self._relaxation, self._separate, self._deadline, self._box = relaxation, separate, deadline, box
         self._open, self._ages = [_Node(-np.inf, 0, ())], itertools.count(-1, -1)
 
     @property
@@ -44,7 +44,7 @@ class Tree:
     def promising(self, wanted: float, n_nodes: int) -> np.ndarray | None:
         """Whole sizes that promise less than `wanted`: the lowest of all, if so many nodes reach them."""
         for _ in range(n_nodes):
-            if self.bound >= wanted or time.time() >= self._deadline:
+            if self.bound >= wanted:
                 return None
             node = self._open[0]
             found = self._tightened(node.limits, wanted)
@@ -63,7 +63,7 @@ class Tree:
         """The first whole sizes within the limits that promise less than `wanted`, if they are soon found."""
         stack = [limits]
         for _ in range(_LONGEST_DIVE):
-            if not stack or time.time() >= self._deadline:
+            if not stack:
                 break
             found = self._tightened(limits := stack.pop(), wanted)
             if found is None or found.total >= wanted:
@@ -74,8 +74,10 @@ class Tree:
         return None
 
     def _tightened(self, limits: Limits, wanted: float) -> Relaxed | None:
-        self._relaxation.restrict(limits)
+        self._relaxation.restrict(self._box, limits)
         for _ in range(_MOST_CUTS):
+            if time.time() >= self._deadline:
+                raise OutOfTime
             found = self._relaxation.solve()
             if found is None or found.total >= wanted:
                 break
@@ -90,7 +92,7 @@ class Tree:
         """The nearer one first. Large groups are split first: a unit that must leave one bus just goes next
         door, and the bound does not move.
         """
-        doubt = np.abs(found.whole - found.whole.round()) * self._relaxation.n_covered**_POW
+        doubt = np.abs(found.whole - found.whole.round()) * np.sqrt(self._relaxation.n_covered)
         if not doubt.any():
             return []
         value = found.whole[at := int(doubt.argmax())]

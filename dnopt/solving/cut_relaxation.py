@@ -1,5 +1,6 @@
-"""The linear programme of a stage of whole units and its cuts, kept in HiGHS so that each solve starts warm."""
+"""A stage of whole units and its cuts as a linear programme, kept in HiGHS so that solves start warm."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -12,8 +13,10 @@ from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage
 
 #: The column, and its least and most, of each branching.
 Limits = tuple[tuple[int, float, float], ...]
+#: The least and the most of each size.
+Box = tuple[np.ndarray, np.ndarray]
 
-_WHOLE = 1e-6
+_WHOLE, _IN_CONE, _MOST_TANGENTS = 1e-6, 1e-6, 500
 # Cuts are dense, so beyond this many those with the most slack go.
 _MOST_PASSING = 150
 _STATUS = highspy.HighsModelStatus
@@ -42,17 +45,17 @@ class Relaxed(NamedTuple):
 class CutRelaxation:
     """Its whole columns are the sums of the sizes in each of the `groups`, then the stage's own variables.
 
-    `n_covered` says how many sizes each stands for. The constraints must be linear.
+    `n_covered` says how many sizes each stands for. A nonlinear constraint is held by its tangents.
     """
 
     def __init__(self, stage: FirstStage, groups: np.ndarray) -> None:
         sizes, sums, total = cp.Variable(stage.sizes.size), cp.Variable(len(groups)), cp.Variable()
         ties = [sizes == stage.sizes, sums == sparse.csr_array(groups) @ sizes]
-        data = cp.Problem(cp.Minimize(total), [*stage.constraints, *ties]).get_problem_data(cp.SCIPY)[0]
-        first, flags = data[cp.settings.PARAM_PROB].var_id_to_col, data["bool_vars_idx"]
+        data = cp.Problem(cp.Minimize(total), [*stage.constraints, *ties]).get_problem_data(cp.SCIP)[0]
+        first, flags = data[cp.settings.PARAM_PROB].var_id_to_col, sorted(data["bool_vars_idx"])
         self._sizes, summed = (first[one.id] + np.arange(one.size) for one in (sizes, sums))
         self._in_cuts = np.r_[self._sizes, first[total.id]]
-        self._whole = np.r_[summed, flags, data["int_vars_idx"]].astype(int)
+        self._whole = np.r_[summed, flags, sorted(data["int_vars_idx"])].astype(int)
         self.n_covered = np.r_[groups.sum(axis=1), np.ones(len(self._whole) - len(groups))]
 
         self._columns = np.arange(len(data["c"]))
@@ -67,26 +70,32 @@ class CutRelaxation:
             highs.setOptionValue(name, value)
         highs.addVars(len(self._columns), self._least, self._most)
         highs.changeColCost(first[total.id], 1.0)
-        for matrix, low, high in ((data["A"], data["b"], data["b"]), (data["G"], -np.inf, data["h"])):
-            rows = sparse.csr_array(matrix)
-            highs.addRows(len(high), low + 0 * high, high, rows.nnz, rows.indptr, rows.indices, rows.data)
-        self._n_rows, self._money = highs.getNumRow(), 0.0
-        self._offsets, self._slopes, self._lasting = np.empty(0), np.empty((0, sizes.size)), np.empty(0, bool)
+        # The form is: b - Ax is zero, then at least zero, and then in each cone.
+        a, b, dims = sparse.csr_array(data["A"]), data["b"], data["dims"]
+        ends = dims.zero + dims.nonneg + np.cumsum([0, *dims.soc])
+        self._cones = [(a[start:end], b[start:end]) for start, end in pairwise(ends)]
+        rows, high = a[: ends[0]], b[: ends[0]]
+        low = np.where(np.arange(len(high)) < dims.zero, high, -np.inf)
+        highs.addRows(len(high), low, high, rows.nnz, rows.indptr, rows.indices, rows.data)
+        self._money, self._rows, self._lasting = 0.0, np.empty(0, int), np.empty(0, bool)
+        self._offsets, self._slopes = np.empty(0), np.empty((0, sizes.size))
 
     def add(self, cut: Cut, *, lasting: bool) -> None:
         """A cut that is not `lasting` may be dropped when it is slack."""
         self._money = self._money or (np.abs(cut.slope).max() or 1.0) / SOLVER_UNITS
         self._offsets, self._slopes = np.r_[self._offsets, cut.offset], np.vstack([self._slopes, cut.slope])
-        self._lasting = np.r_[self._lasting, lasting]
+        self._rows, self._lasting = np.r_[self._rows, self._highs.getNumRow()], np.r_[self._lasting, lasting]
         row = np.r_[-cut.slope / self._money, 1]
         self._highs.addRow(cut.offset / self._money, np.inf, len(row), self._in_cuts, row)
 
     def estimate(self, sizes: np.ndarray) -> float:
         return float((self._offsets + self._slopes @ sizes).max())
 
-    def restrict(self, limits: Limits) -> None:
+    def restrict(self, box: Box | None, limits: Limits) -> None:
         """In place of the earlier limits. Columns count among the whole ones."""
         least, most = self._least.copy(), self._most.copy()
+        if box:
+            least[self._sizes], most[self._sizes] = box
         for at, low, high in limits:
             column = self._whole[at]
             least[column], most[column] = max(least[column], low), min(most[column], high)
@@ -94,6 +103,27 @@ class CutRelaxation:
 
     def solve(self) -> Relaxed | None:
         """None if nothing meets the limits."""
+        for _ in range(_MOST_TANGENTS):
+            if (values := self._vertex()) is None:
+                return None
+            whole, sizes = (_rounded(values[columns]) for columns in (self._whole, self._sizes))
+            # Any vertex gives a true bound. Only one that may be tried must be in the cones.
+            if not self._add_tangents(values) or (whole % 1).any():
+                self._drop_slack(sizes)
+                return Relaxed(self.estimate(sizes), sizes, whole)
+        raise SolveError("no units were found within your nonlinear constraints. Make them linear.", "failed")
+
+    def _add_tangents(self, values: np.ndarray) -> bool:
+        """To the cones that these values lie outside of, if any."""
+        n_rows = self._highs.getNumRow()
+        for a, b in self._cones:
+            point = b - a @ values
+            if (length := np.linalg.norm(point[1:])) > point[0] + _IN_CONE:
+                normal = np.r_[1, -point[1:] / (length or 1)]
+                self._highs.addRow(-np.inf, normal @ b, len(values), self._columns, normal @ a)
+        return self._highs.getNumRow() > n_rows
+
+    def _vertex(self) -> np.ndarray | None:
         highs = self._highs
         highs.run()
         if highs.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible):
@@ -105,11 +135,7 @@ class CutRelaxation:
             raise SolveError(
                 "HiGHS failed on the cuts. Look for weights or constraints of very different sizes.", "failed"
             )
-        values = np.array(highs.getSolution().col_value)
-        values = np.where(np.abs(values - values.round()) < _WHOLE, values.round(), values)
-        sizes = values[self._sizes]
-        self._drop_slack(sizes)
-        return Relaxed(self.estimate(sizes), sizes, values[self._whole])
+        return np.array(highs.getSolution().col_value)
 
     def _drop_slack(self, sizes: np.ndarray) -> None:
         passing = np.flatnonzero(~self._lasting)
@@ -118,7 +144,12 @@ class CutRelaxation:
         slack = self.estimate(sizes) - (self._offsets + self._slopes @ sizes)
         gone = np.sort(passing[np.argsort(slack[passing])[_MOST_PASSING // 2 :]])
         gone = gone[slack[gone] > _WHOLE * self._money]
-        self._highs.deleteRows(len(gone), self._n_rows + gone)
-        self._offsets, self._slopes, self._lasting = (
-            np.delete(one, gone, axis=0) for one in (self._offsets, self._slopes, self._lasting)
+        self._highs.deleteRows(len(gone), self._rows[gone])
+        moved_up = self._rows - np.searchsorted(self._rows[gone], self._rows)
+        self._rows, self._offsets, self._slopes, self._lasting = (
+            np.delete(one, gone, axis=0) for one in (moved_up, self._offsets, self._slopes, self._lasting)
         )
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values - values.round()) < _WHOLE, values.round() + 0.0, values)

@@ -12,6 +12,8 @@ from dnopt.errors import SolveError
 from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage, Point
 from dnopt.solving.solve import solve
 
+# Whole units: a trial may cost this many times the best so far, or as much as this many units.
+_STRIDE, _FIRST_STRIDE = 2, 4
 #: A sum of money this small is a solver's noise, and nothing can be measured against it.
 NO_COST = 1e-6
 # The share of its terms by which a cut may miss, for the solver's last digits.
@@ -133,12 +135,25 @@ class Master:
         total, cuts = self._model(offsets)
         problem = cp.Problem(cp.Minimize(total), [*self._stage.constraints, *choice, *also, *cuts])
         bound, point = solve(problem, heuristics=False), self._stage.point()
-        return self._unit * bound, point
+        return self.estimate(point) if self._stage.whole else self._unit * bound, point
 
     def lowest_near(self, centre: Point, radius: float) -> tuple[float, Point]:
         """Among the sizes that each differ from the `centre` by at most this much money."""
         step = cp.multiply(self._stage.prices / self._unit, self._stage.sizes - centre.sizes)
         return self.lowest(cp.abs(step) <= radius / self._unit)
+
+    def modest(self, best: Point, lowest: Point, wanted: float) -> Point:
+        """The most promising whole units that cost not much more than the best, if any promise `wanted`.
+
+        Cuts overrate large investments, which are also slow to try.
+        """
+        budget = max(_STRIDE * best.cost, _FIRST_STRIDE * lowest.cost / max(lowest.sizes.sum(), 1))
+        while 0 < budget < lowest.cost:
+            value, point = self.lowest(self._stage.cost / budget <= 1)
+            if value < wanted:
+                return point
+            budget *= _STRIDE
+        return lowest
 
     def nearest(self, best: Point, lowest: Point, level: float, margin: float) -> Point:
         """The point nearest to the best at which, with the sites of `lowest`, the cuts promise `level`.

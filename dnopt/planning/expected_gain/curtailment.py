@@ -27,15 +27,17 @@ def least_curtailment(
     def loading(one: LinearFlow) -> np.ndarray:
         return one.end_currents_a() / max_i_a
 
-    def broken(one: LinearFlow) -> tuple[np.ndarray, np.ndarray]:
-        used = loading(one)
-        return one.real_voltage_pu() > vmax_pu, (np.abs(used) > 1) & (used.real < 0)
+    def use(one: LinearFlow) -> tuple[np.ndarray, np.ndarray]:
+        return one.real_voltage_pu() - vmax_pu, loading(one)
 
-    over, used = flow.real_voltage_pu() - vmax_pu, loading(flow)
-    high, overloaded = broken(flow)
+    def broken(over: np.ndarray, used: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return over > 0, (np.abs(used) > 1) & (used.real < 0)
+
+    over, used = use(flow)
+    high, overloaded = broken(over, used)
     if len(hours := np.flatnonzero(high.any(axis=0) | overloaded.any(axis=0))):
         all_off = tree.base_mva * flow._s[:, hours] + generation_mw[:, hours] + 1j * injected_mvar[:, hours]
-        for mendable, anyway in zip((high, overloaded), broken(setting.linear(all_off)), strict=True):
+        for mendable, anyway in zip((high, overloaded), broken(*use(setting.linear(all_off))), strict=True):
             mendable[:, hours] &= ~anyway
         hours = np.flatnonzero(high.any(axis=0) | overloaded.any(axis=0))
     given_up = np.zeros((tree.n_buses, len(hours)), dtype=complex)

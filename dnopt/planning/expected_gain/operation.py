@@ -19,6 +19,7 @@ from dnopt.planning.expected_gain.outlook import Outlook
 from dnopt.planning.expected_gain.prices import Prices, Square
 from dnopt.planning.expected_gain.setting import Setting, checked_setting
 from dnopt.scenarios.measured_days import HOURS, MeasuredDays
+from dnopt.solving.cut_relaxation import Cut
 from dnopt.solving.first_stage import Point
 from dnopt.solving.master import Outcome
 from dnopt.solving.solve import solve
@@ -181,7 +182,7 @@ class BestSchedule:
     _grams: Grams = field(default_factory=dict)
     _memos = ("_grams",)
 
-    def __call__(self, point: Point, guess: Outcome | None = None, settle: bool = True) -> Outcome:
+    def __call__(self, point: Point) -> Outcome:
         operation = _Priced(self.setting, point.sizes.reshape(2, -1).round())
         gains, total = weighted(operation, self.gains, self.weights)
         for name, gain in gains.items():
@@ -196,6 +197,10 @@ class BestSchedule:
         cost = 0.0 - sum(self.weights[name] * value for name, value in values.items() if self.weights[name])
         schedule = operation.schedule(values, cost, money, self._grams)
         return Outcome(cost, schedule.prices.slope, detail=schedule)
+
+    def cut_at(self, outcome: Outcome, sizes: np.ndarray) -> Cut:
+        schedule: Schedule = outcome.detail
+        return schedule.prices.cut_at(sizes)
 
 
 def weighted(

@@ -9,7 +9,7 @@ from dnopt.assets.storage_units import StorageUnits
 from dnopt.solving.cut_relaxation import Cut
 
 # Any number of each gives a true bound. More give a closer one, and take longer.
-_STEPS, _BISECTIONS = 1, 10
+_STEPS, _BISECTIONS = 2, 10
 
 
 class Square(NamedTuple):
@@ -39,7 +39,7 @@ class Prices:
         per_unit: np.ndarray,
         squares: Sequence[Square],
     ) -> None:
-        self._storage, self._is_peak, self._sizes, self.cost = storage, is_peak, units.ravel(), cost
+        self._storage, self._is_peak = storage, is_peak
         self._linear, self._per_unit, self._squares = linear, per_unit, squares
         everywhere = np.arange(units.shape[1])
         rise = self._gradient(power, everywhere, everywhere)
@@ -48,24 +48,12 @@ class Prices:
         self._constant = cost - self.slope @ units.ravel() + np.vdot(rise, power) / 2
 
     def cut_at(self, sizes: np.ndarray) -> Cut:
-        """One that is close at these units, which need not be whole."""
-        return self._cut(sizes.reshape(2, -1), np.arange(len(sizes) // 2))
-
-    def least_cost(self, sizes: np.ndarray) -> float:
-        """Of these units. It is quicker than a cut, which must price the empty sites too."""
+        """One that is close at these units, whole or not. The squares' tangent at any power lies below them."""
         units = sizes.reshape(2, -1)
-        sites = np.flatnonzero(units[0])
-        plain = self.cost + self.slope @ (sizes - self._sizes)
-        return max(plain, self._cut(units, sites).at(units[:, sites].ravel()))
-
-    def _cut(self, units: np.ndarray, at: np.ndarray) -> Cut:
-        """With slopes for the candidates `at`. The squares' tangent at any power lies below them."""
         sites, power = self._schedule(units)
-        rise = self._gradient(power, sites, at)
-        prices, ratio = self._linear[:, at] + rise, _ratio(units)[at]
-        slopes, _ = self._storage.response(prices, ratio, self._is_peak, _BISECTIONS)
-        squares = np.vdot(rise[:, np.searchsorted(at, sites)], power) / 2
-        return Cut(self._constant - squares, (self._per_unit[:, at] + slopes).ravel())
+        rise = self._gradient(power, sites, np.arange(units.shape[1]))
+        slopes, _ = self._storage.response(self._linear + rise, _ratio(units), self._is_peak, _BISECTIONS)
+        return Cut(self._constant - np.vdot(rise[:, sites], power) / 2, (self._per_unit + slopes).ravel())
 
     def _schedule(self, units: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sites and about their best power, by Frank-Wolfe steps."""

@@ -29,6 +29,7 @@ class Setting:
     outlook: Outlook
     price_per_mwh: np.ndarray
     _expected: dict[bytes, LinearFlow] = field(default_factory=dict)
+    _memos = ("_expected",)
 
     @cached_property
     def tree(self) -> Tree:
@@ -38,6 +39,12 @@ class Setting:
     @cached_property
     def rows(self) -> np.ndarray:
         return self.net.buses.index.get_indexer(self.candidates)
+
+    @cached_property
+    def sections(self) -> np.ndarray:
+        """(section, candidate): all candidates, and those beyond each line."""
+        beyond = self.tree.topology.path_sum(np.eye(self.tree.n_buses))[self.rows].T
+        return np.unique(np.vstack([np.ones(len(self.rows)), beyond[beyond.any(axis=1)]]), axis=0)
 
     @cached_property
     def hours(self) -> np.ndarray:

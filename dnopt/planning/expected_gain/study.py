@@ -19,21 +19,20 @@ from dnopt.planning.expected_gain.choice import BaseCase, Choice, Searched
 from dnopt.planning.expected_gain.gains import MONEY, REGULARISERS
 from dnopt.planning.expected_gain.operation import BestSchedule, Gain, Operation, weighted
 from dnopt.planning.expected_gain.outlook import Outlook
-from dnopt.planning.expected_gain.runners_up import RunnersUp, runners_up
+from dnopt.planning.expected_gain.runners_up import RunnersUp, improve, runners_up
 from dnopt.planning.expected_gain.setting import checked_setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
 from dnopt.planning.named import FROM_PROBLEM, named, whole_values
-from dnopt.results.gain_plan import GainPlan, no_runners_up
+from dnopt.results.gain_plan import GainPlan
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
-from dnopt.solving.benders import Search, benders
+from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
-from dnopt.solving.first_stage import Point
-from dnopt.solving.master import Outcome
+from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import listed, with_duals
 from dnopt.solving.trials import Effort, Trial
-from dnopt.solving.whole import WholeStage
+from dnopt.solving.whole_units import WholeUnits
 
 # With fewer combinations of weights, starting workers takes longer than they save.
 _WORTH_WORKERS = 6
@@ -146,11 +145,9 @@ class ExpectedGain:
             least = Search(status, best=Trial(start, [operation(start)], True), lower=-np.inf)
             trials.append(Searched(grid[0], least))
         forced_by = "" if not start.sizes.any() else "constraints" if units is None else "units"
-        choice, others = Choice(self._base, trials, deadline), RunnersUp(no_runners_up())
+        choice, others = Choice(self._base, trials, deadline), RunnersUp.none()
         if units is None and status != "interrupted":
-            chosen = choice.best.searched
-            operation = BestSchedule(self._setting, self._gains, chosen.weights, solver)
-            others = runners_up(chosen, self._investment(None), operation, deadline)
+            others = self._runners_up(choice.best.searched, effort._replace(deadline=deadline), solver)
         plan = gain_plan(self._base, choice, others, status, len(grid), forced_by, started)
         if isinstance(units, cp.Problem):
             plan = replace(plan, notes=(FROM_PROBLEM, *plan.notes))
@@ -167,16 +164,33 @@ class ExpectedGain:
         solver: str | None,
         label: str,
     ) -> Searched:
+        units, started = self._whole_units(weights, counts, effort, solver), time.time()
+        search = units.search(start.sizes, label)
+        if search.status == "optimal":
+            try:
+                improve(units, search.lower, effort.gap)
+            except KeyboardInterrupt:
+                search.status = "interrupted"
+            search.best, search.master_s = units.best, time.time() - started - search.days_s
+        tried = [one for one in units.trials if one is not search.best and one.total <= units.trials[0].total]
+        return Searched(weights, search, sorted(tried, key=lambda one: one.total))
+
+    def _runners_up(self, chosen: Searched, effort: Effort, solver: str | None) -> RunnersUp:
+        assert chosen.search.best
+        if not chosen.units.any() or chosen.units[0].all():
+            return RunnersUp.none()
+        units = self._whole_units(chosen.weights, None, effort, solver)
+        for trial in (chosen.search.best, *chosen.others):
+            units.learn(trial)
+        return runners_up(units, chosen.search.best, self._setting.candidates, effort.gap)
+
+    def _whole_units(
+        self, weights: dict[str, float], counts: np.ndarray | None, effort: Effort, solver: str | None
+    ) -> WholeUnits:
         """With an investment of its own: CVXPY's variables cannot move between processes."""
-        operation, tried = BestSchedule(self._setting, self._gains, weights, solver), list[Trial]()
-
-        def remembered(point: Point, guess: Outcome | None, settle: bool) -> Outcome:
-            tried.append(Trial(point, [operation(point)], True))
-            return tried[-1].outcomes[0]
-
-        search = benders(self._investment(counts), [remembered], start, effort, label, lower=-np.inf)
-        ranked = sorted((one for one in tried if one.total <= tried[0].total), key=lambda one: one.total)
-        return Searched(weights, search, ranked[1:])
+        groups = np.kron(np.eye(2), self._setting.sections)
+        schedule = BestSchedule(self._setting, self._gains, weights, solver)
+        return WholeUnits(self._investment(counts), groups, schedule, effort)
 
     def _combinations(self, weights: Mapping[str, float | Sequence[float]]) -> list[dict[str, float]]:
         require(isinstance(weights, Mapping), 'weights must map names to numbers: weights={"peak": 1000}.')
@@ -198,17 +212,10 @@ class ExpectedGain:
         cost = sum(setting.costs(sizing.units).values())
         return sizing, cost, [*sizing.constraints, *listed(self._constraints(sizing))]
 
-    def _investment(self, fixed: np.ndarray | None) -> WholeStage:
+    def _investment(self, fixed: np.ndarray | None) -> FirstStage:
         sizing, cost, constraints = self._sizing()
         constraints += [] if fixed is None else [sizing.units == fixed]
-        groups = np.kron(np.eye(2), self._sections())
-        return WholeStage(cost, constraints, sizing.units, groups, lambda outcome: outcome.detail.prices)
-
-    def _sections(self) -> np.ndarray:
-        """(section, candidate): all candidates, and those beyond each line."""
-        tree, rows = self._setting.tree, self._setting.rows
-        beyond = tree.topology.path_sum(np.eye(tree.n_buses))[rows].T
-        return np.unique(np.vstack([np.ones(len(rows)), beyond[beyond.any(axis=1)]]), axis=0)
+        return FirstStage(cost, constraints, [sizing.units])
 
     def _counts(self, units: Mapping[Hashable, tuple[float, float]] | cp.Problem) -> np.ndarray:
         candidates, storage = self._setting.candidates, self._setting.storage
