@@ -29,7 +29,9 @@ def study(voltage_weight, peak_weight):
         name: pd.DataFrame(np.outer(one / one.max(), net.buses[f"{name}_mw"]), one.index, net.buses.index)
         for name, one in measured_series().items()
     }
-    return partial(_plan, net, dnopt.MeasuredDays(net, **tables), {"voltage": voltage_weight, "peak": peak_weight})
+    return partial(
+        _plan, net, dnopt.MeasuredDays(net, **tables), {"voltage": voltage_weight, "peak": peak_weight}
+    )
 
 
 def _plan(net, days, weights, **options):

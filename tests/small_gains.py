@@ -89,7 +89,9 @@ class Printed:
         self.per_kwh = storage.cost_per_kwh * discount[:: int(storage.life_years)].sum()
         self.problem = cp.Problem(cp.Maximize((gain + peak * (highest - 100 * top)) / 1e3), constraints)
 
-    def net(self, kva, kwh):
+    def net(self, kva, kwh, accuracy=1e-6):
         self.kva.value, self.kwh.value = np.array(kva, dtype=float), np.array(kwh, dtype=float)
-        gain = 1e3 * self.problem.solve(cp.CLARABEL, tol_gap_abs=1e-6, tol_gap_rel=1e-6, tol_feas=1e-7)
+        gain = 1e3 * self.problem.solve(
+            cp.CLARABEL, tol_gap_abs=accuracy, tol_gap_rel=accuracy, tol_feas=accuracy / 10
+        )
         return gain - self.per_kva * sum(kva) - self.per_kwh * sum(kwh)

@@ -107,10 +107,14 @@ def test_no_cut_is_above_the_cost_of_other_units(seed):
     weights = dict(zip(one._gains, rng.uniform(0, [2, 2, 2, 3000, 100]), strict=True))
     designs = rng.integers([[1], [0]], [[3], [6]], (4, 2, 4)) * rng.integers(0, 2, (4, 1, 4))
     sizes = designs.reshape(4, -1).astype(float)
-    outcomes = [BestSchedule(one._setting, one._gains, weights, None)(Point(x, x, 0)) for x in sizes]
+    schedule = BestSchedule(one._setting, one._gains, weights, None)
+    outcomes = [schedule(Point(x, x, 0)) for x in sizes]
     costs = np.array([outcome.value for outcome in outcomes])
     for x, outcome in zip(sizes, outcomes, strict=True):
         assert (outcome.value + (sizes - x) @ outcome.slope <= costs + 1e-5 * np.abs(costs).max()).all()
+        for elsewhere in (*sizes, rng.dirichlet(np.ones(4)) @ sizes):
+            cut = schedule.cut_at(outcome, elsewhere)
+            assert (cut.offset + sizes @ cut.slope <= costs + 1e-6 * np.abs(costs).max()).all()
 
 
 def test_the_slopes_at_a_site_are_those_of_finite_differences():

@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
-from pydantic import ConfigDict
+from pydantic import AfterValidator, ConfigDict, TypeAdapter
 
 from dnopt.errors import require
 from dnopt.results import stored
@@ -25,7 +25,17 @@ _RUNNERS_UP = "Runner-up sites, and what the objective loses there (not checked 
 
 
 def no_runners_up() -> pd.DataFrame:
-    return pd.DataFrame(columns=RUNNER_UP_COLUMNS)
+    return _with_numbers(pd.DataFrame(columns=RUNNER_UP_COLUMNS))
+
+
+def _with_numbers(table: pd.DataFrame) -> pd.DataFrame:
+    """A file has null where nothing was proven."""
+    read = TypeAdapter(list[float]).validate_python
+    at_least = list(table.at_least.where(table.at_least.notna(), -np.inf))
+    return table.assign(extra_cost=np.array(read(list(table.extra_cost))), at_least=np.array(read(at_least)))
+
+
+_RunnersUp = Annotated[pd.DataFrame, *stored.stored_as_rows(RUNNER_UP_COLUMNS), AfterValidator(_with_numbers)]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,8 +46,8 @@ class GainPlan:
     costs; `gap` is its distance from the optimum, as a share. `trials` has each set of weights that was
     tried. `p_mw` (charging is positive), `q_mvar` and `soc` (at the end of the hour, as a share) are (site,
     segment, hour). `upgrades` has the year in which each is due; the horizon's length if it never is.
-    `runners_up` has the cheapest moves of the units at one bus, `instead_of`, to a `bus` without any: the
-    objective is then worse by `extra_cost`, which the cuts had shown to be `at_least` so much.
+    `runners_up` has the cheapest swaps of one site, `instead_of`, for a `bus` without units, with all sites
+    sized anew. The objective is then worse by `extra_cost` at the best sizes found, and by `at_least` at any.
 
     Every measured hour of every year is run through the AC power flow, with storage for `check` and without
     for `baseline_check`, as far as the time limit allows. `years` sums that up, and `days` has the loss gain
@@ -67,7 +77,7 @@ class GainPlan:
     p_mw: Array
     q_mvar: Array
     soc: Array
-    runners_up: Annotated[pd.DataFrame, *stored.stored_as_rows(RUNNER_UP_COLUMNS)] = field(default_factory=no_runners_up)
+    runners_up: _RunnersUp = field(default_factory=no_runners_up)
 
     def __post_init__(self) -> None:
         if self.storage.empty:  # JSON keeps no shape of an empty array

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dnopt.solving.cut_relaxation import Box, Cut, CutRelaxation, Limits, Relaxed
+from dnopt.solving.cut_relaxation import Cut, CutRelaxation, Limits, Relaxed, Support
 from dnopt.solving.parallel import OutOfTime
 
 # A node gets no more cuts once a new one lifts it by less than this share of what would close it. Whole
@@ -32,9 +32,18 @@ class Tree:
     """
 
     def __init__(
-        self, relaxation: CutRelaxation, separate: Callable[[np.ndarray], Cut], deadline: float, box: Box | None
+        self,
+        relaxation: CutRelaxation,
+        separate: Callable[[np.ndarray], Cut],
+        deadline: float,
+        support: Support | None,
     ) -> None:
-        self._relaxation, self._separate, self._deadline, self._box = relaxation, separate, deadline, box
+        self._relaxation, self._separate, self._deadline, self._support = (
+            relaxation,
+            separate,
+            deadline,
+            support,
+        )
         self._open, self._ages = [_Node(-np.inf, 0, ())], itertools.count(-1, -1)
 
     @property
@@ -74,7 +83,7 @@ class Tree:
         return None
 
     def _tightened(self, limits: Limits, wanted: float) -> Relaxed | None:
-        self._relaxation.restrict(self._box, limits)
+        self._relaxation.restrict(self._support, limits)
         for _ in range(_MOST_CUTS):
             if time.time() >= self._deadline:
                 raise OutOfTime

@@ -13,8 +13,6 @@ from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage
 
 #: The column, and its least and most, of each branching.
 Limits = tuple[tuple[int, float, float], ...]
-#: The least and the most of each size.
-Box = tuple[np.ndarray, np.ndarray]
 
 _WHOLE, _IN_CONE, _MOST_TANGENTS = 1e-6, 1e-6, 500
 # Cuts are dense, so beyond this many those with the most slack go.
@@ -32,6 +30,13 @@ class Cut(NamedTuple):
 
     def at(self, sizes: np.ndarray) -> float:
         return self.offset + self.slope @ sizes
+
+
+class Support(NamedTuple):
+    """Masks of the sizes that must be at least one, and of those that may be more than zero."""
+
+    required: np.ndarray
+    allowed: np.ndarray
 
 
 class Relaxed(NamedTuple):
@@ -91,11 +96,11 @@ class CutRelaxation:
     def estimate(self, sizes: np.ndarray) -> float:
         return float((self._offsets + self._slopes @ sizes).max())
 
-    def restrict(self, box: Box | None, limits: Limits) -> None:
+    def restrict(self, support: Support | None, limits: Limits) -> None:
         """In place of the earlier limits. Columns count among the whole ones."""
         least, most = self._least.copy(), self._most.copy()
-        if box:
-            least[self._sizes], most[self._sizes] = box
+        if support:
+            least[self._sizes[support.required]], most[self._sizes[~support.allowed]] = 1, 0
         for at, low, high in limits:
             column = self._whole[at]
             least[column], most[column] = max(least[column], low), min(most[column], high)

@@ -1,6 +1,7 @@
 """The search for whole units, where the solution of one subproblem bounds its cost at all other sizes."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Protocol
 
@@ -10,7 +11,7 @@ from tqdm import tqdm
 from dnopt.errors import SolveError
 from dnopt.solving.benders import FINISHED, Search
 from dnopt.solving.branching import Tree
-from dnopt.solving.cut_relaxation import Box, Cut, CutRelaxation
+from dnopt.solving.cut_relaxation import Cut, CutRelaxation, Support
 from dnopt.solving.first_stage import FirstStage, Point, gradient
 from dnopt.solving.master import NO_COST, Outcome
 from dnopt.solving.parallel import OutOfTime
@@ -61,9 +62,9 @@ class WholeUnits:
         """Whether a cut was seen more than so much above a true cost. True cuts never are."""
         return self._excess > allowed + NO_COST + _CUT_NOISE * self._terms
 
-    def tree(self, box: Box | None = None) -> Tree:
-        """Over the sizes in the box that the stage allows. It needs a trial first."""
-        return Tree(self._relaxation, self._separate, self._effort.deadline, box)
+    def tree(self, support: Support | None = None) -> Tree:
+        """Over all sizes that the stage allows, or those with this support. It needs a trial first."""
+        return Tree(self._relaxation, self._separate, self._effort.deadline, support)
 
     def attempt(self, sizes: np.ndarray) -> Trial[Point]:
         point, started = Point(sizes, sizes, self._investment.at(sizes)), time.time()
@@ -81,14 +82,18 @@ class WholeUnits:
         self._relaxation.add(cut, lasting=True)
         self._excess = max(self._excess, self._relaxation.estimate(sizes) - trial.total)
 
-    def search(self, start: np.ndarray, label: str) -> Search[Point]:
-        """The least total cost, to within the gap; when stopped, the best so far."""
+    def search(self, start: np.ndarray, label: str, polish: Callable[[float], None]) -> Search[Point]:
+        """The least total cost, to within the gap; when stopped, the best so far.
+
+        Once the gap is closed, `polish` gets the lower bound, and may attempt more sizes.
+        """
         search, started, effort = Search[Point](), time.time(), self._effort
         bar = tqdm(desc=label, disable=not effort.progress, bar_format="{desc}")
         try:
             with bar, effort.workers.holding([self._subproblem]):
                 search.first = self.attempt(start)
                 self._close_gap(search, bar, started)
+                polish(search.lower)
             search.status = "optimal"
         except SolveError as error:
             if search.first is None or error.status == "unbounded":

@@ -27,7 +27,13 @@ _LEAST_LOSS = 0.5
 
 
 def gain_plan(
-    base: BaseCase, choice: Choice, runners_up: RunnersUp, status: Status, n_asked: int, forced_by: str, started: float
+    base: BaseCase,
+    choice: Choice,
+    runners_up: RunnersUp,
+    status: Status,
+    n_asked: int,
+    forced_by: str,
+    started: float,
 ) -> GainPlan:
     """`forced_by` names the setting that rules out building nothing, if one does."""
     setting, storage, best, years = base.setting, base.setting.storage, choice.best, choice.checked_years

@@ -156,7 +156,9 @@ class _Priced(Operation):
         ]
         power = np.stack([self.p_mw.value, self.q_mvar.value]) * self._built[:, None]
         linear = per_power.reshape(power.shape) / self._unit_mw
-        prices = Prices(self.storage, self.outlook.is_peak, self._units, power, cost, linear, per_unit, squares)
+        prices = Prices(
+            self.storage, self.outlook.is_peak, self._units, power, cost, linear, per_unit, squares
+        )
         return Schedule(power[0] + 1j * power[1], values, prices)
 
 

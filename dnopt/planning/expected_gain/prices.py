@@ -48,7 +48,7 @@ class Prices:
         self._constant = cost - self.slope @ units.ravel() + np.vdot(rise, power) / 2
 
     def cut_at(self, sizes: np.ndarray) -> Cut:
-        """One that is close at these units, whole or not. The squares' tangent at any power lies below them."""
+        """One that is close at these units, whole or not. Any tangent of the squares lies below them."""
         units = sizes.reshape(2, -1)
         sites, power = self._schedule(units)
         rise = self._gradient(power, sites, np.arange(units.shape[1]))
@@ -62,7 +62,9 @@ class Prices:
         power = converters * self._usual_power[:, sites]
         for _ in range(_STEPS if len(sites) else 0):
             prices = self._linear[:, sites] + self._gradient(power, sites, sites)
-            step = converters * self._storage.response(prices, ratio, self._is_peak, _BISECTIONS).power - power
+            step = (
+                converters * self._storage.response(prices, ratio, self._is_peak, _BISECTIONS).power - power
+            )
             fall, curvature = -np.vdot(prices, step), np.vdot(step, self._gradient(step, sites, sites))
             power += step * (fall / curvature if 0 < fall < curvature else 1)
         return sites, power

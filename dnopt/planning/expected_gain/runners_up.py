@@ -14,13 +14,14 @@ from dnopt.errors import SolveError
 from dnopt.results.check import plain_id
 from dnopt.results.gain_plan import RUNNER_UP_COLUMNS, no_runners_up
 from dnopt.solving.branching import Tree
+from dnopt.solving.cut_relaxation import Support
 from dnopt.solving.first_stage import Point
 from dnopt.solving.parallel import OutOfTime
 from dnopt.solving.trials import Trial
 from dnopt.solving.whole_units import MOST_NODES, WholeUnits
 
 _ROWS, _MOST_SOLVES = 5, 25
-# Neighbours differ by far less than a plan's gap, so they are told apart to this share of it, if a solver can.
+# Neighbours differ by far less than a plan's gap. They are told apart to this share of it, if a solver can.
 _FINER, _LEAST_TIE = 0.02, 1e-6
 # A share of the objective. A swap's bound is first raised this far above the plan, and then twice as far.
 _FIRST_LEVEL = 2e-3
@@ -39,7 +40,7 @@ class RunnersUp(NamedTuple):
 
 @dataclass
 class _Swap:
-    """A plan's sites with `other` for `site`. The `tree` is over all sizes there; `total` is the best tried."""
+    """A plan's sites with `other` for `site`. The `tree` bounds all sizes there; `total` is the best tried."""
 
     site: int
     other: int
@@ -53,16 +54,16 @@ class _TooManyTies(Exception):
 
 class _Swaps:
     def __init__(self, units: WholeUnits, plan: Trial[Point], gap: float) -> None:
-        self._units, self._plan, self._tie = units, plan, max(_FINER * gap, _LEAST_TIE) * plan.size
+        self._units, self._plan, self._tie = units, plan, _tie(plan, gap)
         self._swaps: list[_Swap] = []
         built = _sites(plan)
         for site, other in product(np.flatnonzero(built), np.flatnonzero(~built)):
             sites = built.copy()
             sites[[site, other]] = False, True
             # Every site has a converter, but not always a battery.
-            box = np.r_[sites, np.zeros(len(sites))], np.where(np.tile(sites, 2), np.inf, 0)
+            support = Support(np.r_[sites, np.zeros_like(sites)], np.r_[sites, sites])
             known = [one.total for one in units.trials if (_sites(one) == sites).all()]
-            self._swaps.append(_Swap(site, other, units.tree(box), min(known, default=np.inf)))
+            self._swaps.append(_Swap(site, other, units.tree(support), min(known, default=np.inf)))
 
     def cheapest(self, count: int) -> list[_Swap]:
         """Of those that were tried."""
@@ -90,13 +91,13 @@ class _Swaps:
         return min(below, found[-1].total) if len(found) == count else below
 
 
-def improve(units: WholeUnits, lower: float, gap: float) -> None:
-    """Try swaps until none beats the best plan. A gap leaves room for such, and a runner-up should be none."""
+def improve(units: WholeUnits, gap: float, lower: float) -> None:
+    """Try swaps until none beats the best plan, so that no runner-up does, although the gap allows it."""
     most_trials, plan = len(units.trials) + _MOST_SOLVES, None
     with suppress(_TooManyTies, OutOfTime, SolveError):  # the gap is closed already
         while plan is not units.best:
             plan = units.best
-            if lower < plan.total - _FINER * gap * plan.size:
+            if lower < plan.total - _tie(plan, gap):
                 _Swaps(units, plan, gap).settle(1, most_trials, below=plan.total)
 
 
@@ -124,7 +125,11 @@ def runners_up(units: WholeUnits, plan: Trial[Point], buses: Sequence[Hashable],
         for one in swaps.cheapest(_ROWS)
     ]
     notes = (f"Runner-up sites may be missing: {stopped_by}.",) if stopped_by else ()
-    return RunnersUp(pd.DataFrame(rows, columns=RUNNER_UP_COLUMNS), notes)
+    return RunnersUp(pd.DataFrame(rows, columns=RUNNER_UP_COLUMNS) if rows else no_runners_up(), notes)
+
+
+def _tie(plan: Trial[Point], gap: float) -> float:
+    return max(_FINER * gap, _LEAST_TIE) * plan.size
 
 
 def _sites(trial: Trial[Point]) -> np.ndarray:

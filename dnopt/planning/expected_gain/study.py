@@ -164,14 +164,8 @@ class ExpectedGain:
         solver: str | None,
         label: str,
     ) -> Searched:
-        units, started = self._whole_units(weights, counts, effort, solver), time.time()
-        search = units.search(start.sizes, label)
-        if search.status == "optimal":
-            try:
-                improve(units, search.lower, effort.gap)
-            except KeyboardInterrupt:
-                search.status = "interrupted"
-            search.best, search.master_s = units.best, time.time() - started - search.days_s
+        units = self._whole_units(weights, counts, effort, solver)
+        search = units.search(start.sizes, label, partial(improve, units, effort.gap))
         tried = [one for one in units.trials if one is not search.best and one.total <= units.trials[0].total]
         return Searched(weights, search, sorted(tried, key=lambda one: one.total))
 
