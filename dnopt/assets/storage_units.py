@@ -1,7 +1,8 @@
 """Storage in whole units that makes one full cycle a day (Ghasemi Damavandi et al. 2018, section IV)."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -16,6 +17,8 @@ from dnopt.formulations._control import Control
 _ROOM = 1 + 1e-6
 _BISECTIONS, _BRACKET = 60, 1e3
 _TINY = 1e-30
+# With more units at a bus than this, a fraction of one hardly matters.
+_LONGEST_HULL = 10_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,17 @@ class StorageUnits:
         if np.isfinite(self.c_rate):
             constraints.append(power <= self.c_rate * energy)
         return UnitSizing(list(buses), units, power, energy, constraints)
+
+    def hull(self, units: cp.Expression, is_peak: np.ndarray) -> list[cp.Constraint]:
+        """What `sizing` implies for whole units, but not for fractions of them. It tightens a relaxation."""
+        batteries_each = self._most_hours(is_peak) * self.unit_kva / self.unit_kwh
+        converters_each = self.c_rate * self.unit_kwh / self.unit_kva
+        return [
+            run * units[1 - row] <= rise * units[row] + offset
+            for row, ratio in enumerate((batteries_each, converters_each))
+            if np.isfinite(ratio) and self.max_units <= _LONGEST_HULL
+            for run, rise, offset in _upper_edges(ratio, int(self.max_units))
+        ]
 
     def operation(self, buses: Sequence[Hashable], units: Sizes, is_peak: np.ndarray, n_days: int) -> Control:
         """Charge in full off peak and discharge in full at the peak, within the circle (eqs. 30-33).
@@ -156,3 +170,19 @@ class StorageUnits:
         """The most kWh for each kVA."""
         most_ratio = min(hours.sum() / share for hours, share in self._halves(is_peak))
         return most_ratio * self.unit_kwh / self.unit_kva
+
+
+def _upper_edges(ratio: float, most: int) -> Iterator[tuple[int, int, int]]:
+    """run·y ≤ rise·x + offset, around the whole points with y ≤ ratio·x, and both at most `most`."""
+    corners = [(0, 0)]
+    for x in range(1, most + 1):
+        y = min(int(ratio * x + 1e-6), most)
+        while len(corners) > 1:
+            (x0, y0), (x1, y1) = corners[-2:]
+            if (y1 - y0) * (x - x0) > (y - y0) * (x1 - x0):
+                break
+            corners.pop()
+        corners.append((x, y))
+    for (x0, y0), (x1, y1) in pairwise(corners):
+        if y1 > y0 or not y0:
+            yield x1 - x0, y1 - y0, y0 * x1 - y1 * x0

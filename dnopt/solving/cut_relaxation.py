@@ -1,5 +1,7 @@
 """A stage of whole units and its cuts as a linear programme, kept in HiGHS so that solves start warm."""
 
+import time
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -10,6 +12,7 @@ import scipy.sparse as sparse
 
 from dnopt.errors import SolveError
 from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage
+from dnopt.solving.solvers import _NO_HEURISTICS as NO_HEURISTICS
 
 #: The column, and its least and most, of each branching.
 Limits = tuple[tuple[int, float, float], ...]
@@ -19,7 +22,9 @@ _WHOLE, _IN_CONE, _MOST_TANGENTS = 1e-6, 1e-6, 500
 _MOST_PASSING = 150
 _STATUS = highspy.HighsModelStatus
 # The rows are scaled already, and Devex pricing is the quicker for the few steps after a warm start.
-_OPTIONS = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+_QUICK = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+# Tried in turn from a cold start, while HiGHS has no clear answer.
+_CAREFUL = ({}, {"presolve": "off", "simplex_strategy": 4}, {"solver": "ipm"})
 
 
 class Cut(NamedTuple):
@@ -63,6 +68,7 @@ class CutRelaxation:
         self._whole = np.r_[summed, flags, sorted(data["int_vars_idx"])].astype(int)
         self.n_covered = np.r_[groups.sum(axis=1), np.ones(len(self._whole) - len(groups))]
 
+        self._n_groups = len(groups)
         self._columns = np.arange(len(data["c"]))
         self._least, self._most = (
             np.full(len(self._columns), side) if data.get(key) is None else np.array(data[key])
@@ -70,9 +76,7 @@ class CutRelaxation:
         )
         self._least[flags], self._most[flags] = self._least[flags].clip(0), self._most[flags].clip(max=1)
         self._highs = highs = highspy.Highs()
-        highs.silent()
-        for name, value in _OPTIONS.items():
-            highs.setOptionValue(name, value)
+        _set(highs, _QUICK)
         highs.addVars(len(self._columns), self._least, self._most)
         highs.changeColCost(first[total.id], 1.0)
         # The form is: b - Ax is zero, then at least zero, and then in each cone.
@@ -90,8 +94,8 @@ class CutRelaxation:
         self._money = self._money or (np.abs(cut.slope).max() or 1.0) / SOLVER_UNITS
         self._offsets, self._slopes = np.r_[self._offsets, cut.offset], np.vstack([self._slopes, cut.slope])
         self._rows, self._lasting = np.r_[self._rows, self._highs.getNumRow()], np.r_[self._lasting, lasting]
-        row = np.r_[-cut.slope / self._money, 1]
-        self._highs.addRow(cut.offset / self._money, np.inf, len(row), self._in_cuts, row)
+        row, scale = np.r_[-cut.slope, self._money], max(self._money, np.abs(cut.slope).max() / SOLVER_UNITS)
+        self._highs.addRow(cut.offset / scale, np.inf, len(row), self._in_cuts, row / scale)
 
     def estimate(self, sizes: np.ndarray) -> float:
         return float((self._offsets + self._slopes @ sizes).max())
@@ -118,6 +122,26 @@ class CutRelaxation:
                 return Relaxed(self.estimate(sizes), sizes, whole)
         raise SolveError("no units were found within your nonlinear constraints. Make them linear.", "failed")
 
+    def whole(self, n_nodes: int, within: float, deadline: float) -> tuple[float, np.ndarray | None]:
+        """By HiGHS's own search on the cuts so far: a bound, and the lowest whole sizes that it found.
+
+        It stops at so many nodes, or when the two are `within` so much money.
+        """
+        search = highspy.Highs()
+        options = {"mip_max_nodes": n_nodes, "mip_rel_gap": 0.0, "mip_abs_gap": within / self._money}
+        _set(search, options | NO_HEURISTICS | {"time_limit": max(deadline - time.time(), 0.0)})
+        search.passModel(self._highs.getLp())
+        columns = self._whole[self._n_groups :]
+        search.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
+        search.run()
+        status, solution = search.getModelStatus(), search.getSolution()
+        if status not in (_STATUS.kOptimal, _STATUS.kSolutionLimit, _STATUS.kTimeLimit):
+            return -np.inf, None
+        values = np.array(solution.col_value)
+        is_allowed = solution.value_valid and not self._add_tangents(values)
+        bound = self._money * search.getInfo().mip_dual_bound
+        return bound, values[self._sizes].round() + 0.0 if is_allowed else None
+
     def _add_tangents(self, values: np.ndarray) -> bool:
         """To the cones that these values lie outside of, if any."""
         n_rows = self._highs.getNumRow()
@@ -131,9 +155,14 @@ class CutRelaxation:
     def _vertex(self) -> np.ndarray | None:
         highs = self._highs
         highs.run()
-        if highs.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible):
+        for options in _CAREFUL:
+            if highs.getModelStatus() in (_STATUS.kOptimal, _STATUS.kInfeasible):
+                break
+            print("FALLBACK", options)
+            _set(highs, options)
             highs.clearSolver()
             highs.run()
+            _set(highs, _QUICK)
         if highs.getModelStatus() == _STATUS.kInfeasible:
             return None
         if highs.getModelStatus() != _STATUS.kOptimal:
@@ -154,6 +183,13 @@ class CutRelaxation:
         self._rows, self._offsets, self._slopes, self._lasting = (
             np.delete(one, gone, axis=0) for one in (moved_up, self._offsets, self._slopes, self._lasting)
         )
+
+
+def _set(highs: highspy.Highs, options: Mapping[str, object]) -> None:
+    highs.resetOptions()
+    highs.silent()
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
 
 
 def _rounded(values: np.ndarray) -> np.ndarray:

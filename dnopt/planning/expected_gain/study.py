@@ -208,7 +208,8 @@ class ExpectedGain:
 
     def _investment(self, fixed: np.ndarray | None) -> FirstStage:
         sizing, cost, constraints = self._sizing()
-        constraints += [] if fixed is None else [sizing.units == fixed]
+        hull = self._setting.storage.hull(sizing.units, self._setting.outlook.is_peak)
+        constraints += hull if fixed is None else [sizing.units == fixed]
         return FirstStage(cost, constraints, [sizing.units])
 
     def _counts(self, units: Mapping[Hashable, tuple[float, float]] | cp.Problem) -> np.ndarray:
