@@ -1,6 +1,5 @@
 """A stage of whole units and its cuts as a linear programme, kept in HiGHS so that solves start warm."""
 
-import time
 from collections.abc import Mapping
 from itertools import pairwise
 from typing import NamedTuple
@@ -12,7 +11,6 @@ import scipy.sparse as sparse
 
 from dnopt.errors import SolveError
 from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage
-from dnopt.solving.solvers import _NO_HEURISTICS as NO_HEURISTICS
 
 #: The column, and its least and most, of each branching.
 Limits = tuple[tuple[int, float, float], ...]
@@ -23,8 +21,6 @@ _MOST_PASSING = 150
 _STATUS = highspy.HighsModelStatus
 # The rows are scaled already, and Devex pricing is the quicker for the few steps after a warm start.
 _QUICK = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
-# Tried in turn from a cold start, while HiGHS has no clear answer.
-_CAREFUL = ({}, {"presolve": "off", "simplex_strategy": 4}, {"solver": "ipm"})
 
 
 class Cut(NamedTuple):
@@ -68,7 +64,6 @@ class CutRelaxation:
         self._whole = np.r_[summed, flags, sorted(data["int_vars_idx"])].astype(int)
         self.n_covered = np.r_[groups.sum(axis=1), np.ones(len(self._whole) - len(groups))]
 
-        self._n_groups = len(groups)
         self._columns = np.arange(len(data["c"]))
         self._least, self._most = (
             np.full(len(self._columns), side) if data.get(key) is None else np.array(data[key])
@@ -122,26 +117,6 @@ class CutRelaxation:
                 return Relaxed(self.estimate(sizes), sizes, whole)
         raise SolveError("no units were found within your nonlinear constraints. Make them linear.", "failed")
 
-    def whole(self, n_nodes: int, within: float, deadline: float) -> tuple[float, np.ndarray | None]:
-        """By HiGHS's own search on the cuts so far: a bound, and the lowest whole sizes that it found.
-
-        It stops at so many nodes, or when the two are `within` so much money.
-        """
-        search = highspy.Highs()
-        options = {"mip_max_nodes": n_nodes, "mip_rel_gap": 0.0, "mip_abs_gap": within / self._money}
-        _set(search, options | NO_HEURISTICS | {"time_limit": max(deadline - time.time(), 0.0)})
-        search.passModel(self._highs.getLp())
-        columns = self._whole[self._n_groups :]
-        search.changeColsIntegrality(len(columns), columns, np.ones(len(columns), np.uint8))
-        search.run()
-        status, solution = search.getModelStatus(), search.getSolution()
-        if status not in (_STATUS.kOptimal, _STATUS.kSolutionLimit, _STATUS.kTimeLimit):
-            return -np.inf, None
-        values = np.array(solution.col_value)
-        is_allowed = solution.value_valid and not self._add_tangents(values)
-        bound = self._money * search.getInfo().mip_dual_bound
-        return bound, values[self._sizes].round() + 0.0 if is_allowed else None
-
     def _add_tangents(self, values: np.ndarray) -> bool:
         """To the cones that these values lie outside of, if any."""
         n_rows = self._highs.getNumRow()
@@ -155,11 +130,8 @@ class CutRelaxation:
     def _vertex(self) -> np.ndarray | None:
         highs = self._highs
         highs.run()
-        for options in _CAREFUL:
-            if highs.getModelStatus() in (_STATUS.kOptimal, _STATUS.kInfeasible):
-                break
-            print("FALLBACK", options)
-            _set(highs, options)
+        if highs.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible):
+            _set(highs, {})  # its own scaling and presolve cope with steep cuts
             highs.clearSolver()
             highs.run()
             _set(highs, _QUICK)

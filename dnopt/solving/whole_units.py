@@ -19,8 +19,8 @@ from dnopt.solving.trials import Effort, Trial
 
 # A trial may have this many times the units of the best so far, or else this many units.
 _STRIDE, _FIRST_STRIDE = 2, 4
-# Nodes between two trials. The first trials' prices are far off, so they get few.
-_FIRST_NODES, MOST_NODES = 4, 300
+# Nodes before each dive. They are few while dives find units to try, because each trial mends the prices.
+_FIRST_NODES, _USUAL_NODES, MOST_NODES = 4, 24, 300
 # The share of the gap that the tree aims at, so that rounding cannot leave the gap open.
 _AIM = 0.999
 # The share of its terms by which a cut may miss, for the solver's last digits.
@@ -126,7 +126,7 @@ class WholeUnits:
                 return
             if sizes is not None:
                 self.attempt(self._modest(tree, sizes, wanted))
-            n_nodes = min(2 * n_nodes, MOST_NODES)
+            n_nodes = min(2 * n_nodes, MOST_NODES if sizes is None else _USUAL_NODES)
 
     def _modest(self, tree: Tree, lowest: np.ndarray, wanted: float) -> np.ndarray:
         """Promising units that are not many more than the best, if there are any, and else the `lowest`.
