@@ -14,21 +14,24 @@ import numpy as np
 import pandas as pd
 
 import dnopt
+from dnopt.io.cases import load_profiles
 
-sys.path.insert(0, str(Path(__file__).parents[1] / "notebooks"))
-from support.damavandi import measured_series, paper_feeder
+sys.path.append(str(Path(__file__).parents[1] / "notebooks"))
+from support.damavandi import paper_feeder
 
 
 def study(voltage_weight, peak_weight):
     """The work to time: a function that returns the plan, and takes `plan`'s options, such as `gap`.
 
-    The series are tables of MW, which every release reads alike. Releases differ in how they scale a shape.
+    The series are those of notebook 07, but as tables of MW, because releases differ in how they scale a shape.
     """
-    net = paper_feeder()
-    tables = {
-        name: pd.DataFrame(np.outer(one / one.max(), net.buses[f"{name}_mw"]), one.index, net.buses.index)
-        for name, one in measured_series().items()
-    }
+    net, passed, tables = paper_feeder(), np.arange(535), {}
+    times = pd.date_range("2009-07-14", periods=48 * len(passed), freq="30min")
+    for name, year in load_profiles().items():
+        day = times[0].dayofyear - 1 + passed + 7 * (passed // 365) * (name != "load")
+        shape = year.to_numpy().reshape(-1, 48)[day % 365].ravel()
+        mw = np.outer(shape / shape.max(), net.buses[f"{name}_mw"])
+        tables[name] = pd.DataFrame(mw, times, net.buses.index)
     return partial(
         _plan, net, dnopt.MeasuredDays(net, **tables), {"voltage": voltage_weight, "peak": peak_weight}
     )

@@ -9,7 +9,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from small_gains import CHEAP, OUTLOOK, Printed, small_case
+from small_gains import CHEAP, OUTLOOK, Printed, series, small_case
 
 import dnopt
 from dnopt.planning.expected_gain import runners_up
@@ -89,6 +89,29 @@ def test_the_plan_and_its_runners_up_are_those_of_brute_force(objectives, rule, 
     for old, new, extra_cost, at_least in rows.itertuples(index=False):
         assert extra_cost - tie <= at_least <= extra[old, new] + noise
         assert extra_cost >= max(extra[old, new] - noise, -tie)
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_hull_has_the_whole_units_and_no_corner_beyond_them(seed):
+    rng = np.random.default_rng(seed)
+    kva, c_rate = rng.choice([30, 100, 250, 700]), rng.choice([0.25, 0.7, 1, np.inf])
+    storage = replace(CHEAP, unit_kva=kva, c_rate=c_rate, max_units=int(rng.integers(1, 9)))
+    most_kwh = kva * 6 / (0.75 * 0.85)  # what the six hours of the peak can discharge, for each converter
+    pairs = product(range(storage.max_units + 1), repeat=2)
+    whole = np.array([(n, m) for n, m in pairs if kva * n / c_rate <= 100 * m <= most_kwh * n])
+    units, direction = cp.Variable((2, 8), bounds=[0, storage.max_units]), rng.normal(size=(2, 8))
+    hull = storage.hull(units, OUTLOOK.is_peak)
+    farthest = cp.Problem(cp.Maximize(cp.vdot(direction, units)), hull).solve(cp.HIGHS)
+    assert farthest == pytest.approx((whole @ direction).max(axis=0).sum(), abs=1e-6)
+
+
+def test_cheap_batteries_at_every_bus_are_proven_in_few_trials():
+    """Without the hull, each bus's fraction of a converter with a full set of batteries needs a branch."""
+    net = dnopt.load_case("baran33")
+    days = dnopt.MeasuredDays(net, series(2, 0, lambda hour: 0.4 + 0 * hour), segments=1)
+    storage, outlook = replace(CHEAP, cost_per_kwh=5), replace(OUTLOOK, years=1)
+    plan = dnopt.ExpectedGain(net, days, storage=storage, outlook=outlook).plan(progress=False)
+    assert plan.gap <= 0.005 and len(plan.storage) > 25 and plan.trials.iterations[0] < 20
 
 
 def test_only_the_cheapest_swaps_are_named(plan, monkeypatch):

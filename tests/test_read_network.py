@@ -100,7 +100,7 @@ def test_what_a_file_holds_beyond_the_model_is_refused_by_name(tmp_path, save, n
     pp.create_motor(pp_net, 11, 0.1, 0.9, index=4)
     ConstControl(pp_net, "load", "p_mw", 0)
     save(pp_net, str(tmp_path / name))
-    with pytest.raises(dnopt.InputError, match=r"grid\.\w+: not modelled: motor 4; controller 0"):
+    with pytest.raises(dnopt.InputError, match=r"grid\.\w+: not modelled: motor 4\."):
         dnopt.read_network(tmp_path / name)
 
 
@@ -281,4 +281,4 @@ def test_coordinates_wind_and_absent_text_columns_come_through_excel(tmp_path):
     net = dnopt.read_network(tmp_path / "grid.xlsx")
     assert_agree(net, pp_net)
     assert (list(net.buses.x), list(net.buses.wind_mw)) == ([0, 1, 2, 3], [0, 1.5, 0, 0])
-    assert "constant in day-types: 0.75 MW" in net.summary()
+    assert "Installed wind: 1.5 MW" in net.summary()

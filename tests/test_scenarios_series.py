@@ -7,6 +7,9 @@ from numpy.testing import assert_allclose
 
 from dnopt import DayTypes, InputError, Network, ResultWarning
 
+# Ramps stand in for the sun here, and some plants are of no kind. test_profiles.py has both warnings.
+pytestmark = pytest.mark.filterwarnings("ignore:the pv series is centred", "ignore:.* stays constant")
+
 
 def network(**columns):
     buses = pd.DataFrame({"vn_kv": 20.0, "p_mw": [0, 2, -1], "q_mvar": [0, 0.5, -0.1]} | columns, [7, 8, 9])
@@ -80,13 +83,13 @@ def test_sunny_and_cloudy_days_part_at_the_median():
 
 def test_incomplete_days_are_left_out_and_named():
     load = ramp(year())
-    load["2023-03-07"] = 1000
+    load["2023-03-07"] = 50
     load["2023-03-07 05:00"] = np.nan
     load = load.drop(load["2023-06-01":"2023-06-02"].index).iloc[3:].sample(frac=1, random_state=0)
     before = load.copy()
     named = "4 of its 365 days; left out: days 2023-01-01, 2023-03-07, 2023-06-01 and 2023-06-02"
     with pytest.warns(ResultWarning, match=named) as caught:
-        types = DayTypes.from_series(network(), load)
+        types = DayTypes.from_series(network(p_mw=[0, 2, 0]), load)
     assert caught[0].filename == __file__
     assert_allclose(types.select("spring weekday").load_mw[0, 1], 2 * RAMP)
     assert load.equals(before)
@@ -127,7 +130,9 @@ def test_pv_is_not_dropped_silently_and_its_standby_is_no_generation():
     load = ramp(year())
     with pytest.warns(ResultWarning, match="PV at bus 8 is left out"):
         DayTypes.from_series(network(pv_mw=[0, 1, 0]), load)
-    types = DayTypes.from_series(network(), load, load.where(year().hour > 5, -0.1))
+    pv = load.where(year().hour > 5, -0.1)
+    pv.attrs["cumulative"] = False
+    types = DayTypes.from_series(network(), load, pv)
     assert not types.pv_mw[..., :6].any()
 
 

@@ -58,6 +58,12 @@ def test_the_bounds_hold_the_optimum_while_cuts_come_and_go(seed, monkeypatch):
     assert np.linalg.norm(search.best.point.sizes) <= radius
 
 
+def test_a_vertex_that_the_quick_settings_miss_is_still_found(monkeypatch):
+    monkeypatch.setitem(cut_relaxation._QUICK, "simplex_iteration_limit", 0)
+    search = searched(Quadratic(3 * np.eye(N), np.full(N, 0.9)), 10)
+    assert search.status == "optimal" and search.best.point.sizes.tolist() == [1] * N
+
+
 def test_cuts_above_a_cost_that_was_found_prove_nothing():
     search = searched(Quadratic(3 * np.eye(N), np.full(N, 0.9), too_high=100), 10)
     assert (search.status, search.gap) == ("unproven", np.inf) and "contradict" in search.trouble

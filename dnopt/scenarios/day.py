@@ -6,7 +6,6 @@ from typing import Literal, NamedTuple, TypeVar, overload
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sparse
 from numpy.typing import ArrayLike
 
 from dnopt.errors import InputError, require
@@ -34,6 +33,13 @@ class Part(NamedTuple):
         """Of one scenario: complex withdrawals, (bus, step) or (bus, 1), times a `shape` (step,)."""
         profile = np.broadcast_to(mva[:, None], (len(mva), 1, len(shape)))
         return Part(kind, profile.real, profile.imag, shape[None, None])
+
+    @staticmethod
+    def of_values(kind: Kind, mva: np.ndarray) -> list["Part"]:
+        """Of complex withdrawals (bus, scenario, step) that are no multiples of a profile."""
+        one = np.ones((len(mva), 1, mva.shape[-1]))
+        reactive = [Part(kind, 0 * one, one, mva.imag.copy())] if mva.imag.any() else []
+        return [Part(kind, one, 0 * one, mva.real.copy()), *reactive]
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -140,7 +146,7 @@ class Day:
 
     @property
     def firm_mw(self) -> np.ndarray:
-        """The withdrawal that is certain and does not grow, laid out like `p_mw`; a plant's is negative."""
+        """Other generation and existing storage, which do not grow, as a withdrawal laid out like `p_mw`."""
         return self._only("firm", 1)
 
     def __getitem__(self, name: str) -> np.ndarray:
@@ -167,14 +173,13 @@ class Day:
         return self._snapshots(sign * part.scale * part.mw * part.factor for part in chosen)
 
     def deviation(self, values: Values) -> Values:
-        """Each snapshot's value less the mean over the scenarios of its step; of an array or an expression."""
+        """Each snapshot's value less the mean over the scenarios of its step; of arrays or expressions."""
         require(
             np.shape(values) == self.hours.shape,
             f"deviation needs one value for each of the {len(self.hours)} snapshots.",
         )
-        steps = sparse.eye_array(self.n_steps)
-        mean = sparse.kron(self.probability[None, :], steps, format="csr") @ values
-        return values - sparse.kron(np.ones((self.n_scenarios, 1)), steps, format="csr") @ mean
+        mean = self.probability @ values.reshape((self.n_scenarios, self.n_steps), order="C")
+        return values - mean[np.arange(len(self.hours)) % self.n_steps]
 
     def _snapshots(self, terms: Iterable[np.ndarray]) -> np.ndarray:
         total = np.zeros((self.n_buses, self.n_scenarios, self.n_steps))
