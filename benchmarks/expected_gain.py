@@ -23,7 +23,7 @@ from support.damavandi import paper_feeder
 def study(voltage_weight, peak_weight):
     """The work to time: a function that returns the plan, and takes `plan`'s options, such as `gap`.
 
-    The series are those of notebook 07, but as tables of MW, because releases differ in how they scale a shape.
+    The series are those of notebook 07, as tables of MW, because releases differ in how they scale a shape.
     """
     net, passed, tables = paper_feeder(), np.arange(535), {}
     times = pd.date_range("2009-07-14", periods=48 * len(passed), freq="30min")

@@ -184,5 +184,4 @@ def _upper_edges(ratio: float, most: int) -> Iterator[tuple[int, int, int]]:
             corners.pop()
         corners.append((x, y))
     for (x0, y0), (x1, y1) in pairwise(corners):
-        if y1 > y0 or not y0:
-            yield x1 - x0, y1 - y0, y0 * x1 - y1 * x0
+        yield x1 - x0, y1 - y0, y0 * x1 - y1 * x0

@@ -20,7 +20,11 @@ _WHOLE, _IN_CONE, _MOST_TANGENTS = 1e-6, 1e-6, 500
 _MOST_PASSING = 150
 _STATUS = highspy.HighsModelStatus
 # The rows are scaled already, and Devex pricing is the quicker for the few steps after a warm start.
-_QUICK = {"presolve": "off", "simplex_scale_strategy": 0, "simplex_dual_edge_weight_strategy": 1}
+_QUICK: dict[str, str | int] = {
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 1,
+}
 
 
 class Cut(NamedTuple):
@@ -152,12 +156,11 @@ class CutRelaxation:
         gone = gone[slack[gone] > _WHOLE * self._money]
         self._highs.deleteRows(len(gone), self._rows[gone])
         moved_up = self._rows - np.searchsorted(self._rows[gone], self._rows)
-        self._rows, self._offsets, self._slopes, self._lasting = (
-            np.delete(one, gone, axis=0) for one in (moved_up, self._offsets, self._slopes, self._lasting)
-        )
+        self._rows, self._lasting = np.delete(moved_up, gone), np.delete(self._lasting, gone)
+        self._offsets, self._slopes = np.delete(self._offsets, gone), np.delete(self._slopes, gone, axis=0)
 
 
-def _set(highs: highspy.Highs, options: Mapping[str, object]) -> None:
+def _set(highs: highspy.Highs, options: Mapping[str, str | int]) -> None:
     highs.resetOptions()
     highs.silent()
     for name, value in options.items():

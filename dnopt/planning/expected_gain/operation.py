@@ -24,7 +24,6 @@ from dnopt.solving.first_stage import Point
 from dnopt.solving.master import Outcome
 from dnopt.solving.solve import solve
 
-
 #: The squares' matrices by their contents. They are large, so all schedules of a search share them.
 Grams = dict[bytes, np.ndarray]
 

@@ -40,7 +40,7 @@ class RunnersUp(NamedTuple):
 
 @dataclass
 class _Swap:
-    """A plan's sites with `other` for `site`. The `tree` bounds all sizes there; `total` is the best tried."""
+    """A plan's sites with `other` for `site`. `tree` bounds all sizes there; `total` is the best tried."""
 
     site: int
     other: int
@@ -63,7 +63,7 @@ class _Swaps:
             # Every site has a converter, but not always a battery.
             support = Support(np.r_[sites, np.zeros_like(sites)], np.r_[sites, sites])
             known = [one.total for one in units.trials if (_sites(one) == sites).all()]
-            self._swaps.append(_Swap(site, other, units.tree(support), min(known, default=np.inf)))
+            self._swaps.append(_Swap(int(site), int(other), units.tree(support), min(known, default=np.inf)))
 
     def cheapest(self, count: int) -> list[_Swap]:
         """Of those that were tried."""
