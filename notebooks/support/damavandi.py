@@ -66,7 +66,8 @@ def peaks(
     net: dnopt.Network, days: dnopt.MeasuredDays, line: int | None = None, plan: dnopt.GainPlan | None = None
 ) -> np.ndarray:
     """What upgrades are judged by in the first three years: a line's current, or else the import."""
-    sites = list(plan.storage.bus) if plan else []
+    sites, schedule = [net.buses.index[0]], np.zeros(24 * days.n_segments)
+    if plan and len(plan.storage):
+        sites, schedule = list(plan.storage.bus), plan.p_mw + 1j * plan.q_mvar
     setting = checked_setting(net, days, sites, dnopt.StorageUnits(), dnopt.Outlook(years=3))
-    schedule = plan.p_mw + 1j * plan.q_mvar if plan else np.empty(0)
     return np.array(list(yearly_peaks(setting, line, 1.0, schedule.reshape(-1, 24 * days.n_segments))))
