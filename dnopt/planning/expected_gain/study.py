@@ -19,19 +19,20 @@ from dnopt.planning.expected_gain.choice import BaseCase, Choice, Searched
 from dnopt.planning.expected_gain.gains import MONEY, REGULARISERS
 from dnopt.planning.expected_gain.operation import BestSchedule, Gain, Operation, weighted
 from dnopt.planning.expected_gain.outlook import Outlook
+from dnopt.planning.expected_gain.runners_up import RunnersUp, improve, runners_up
 from dnopt.planning.expected_gain.setting import checked_setting
 from dnopt.planning.expected_gain.upgrades import Upgrade, checked_upgrades
 from dnopt.planning.named import FROM_PROBLEM, named, whole_values
 from dnopt.results.gain_plan import GainPlan
 from dnopt.results.verdict import Status, warn_of
 from dnopt.scenarios.measured_days import MeasuredDays
-from dnopt.solving.benders import Search, Start, benders
+from dnopt.solving.benders import Search
 from dnopt.solving.cache import cached
 from dnopt.solving.first_stage import FirstStage, Point
-from dnopt.solving.master import Outcome
 from dnopt.solving.parallel import Workers, WorkersLike
 from dnopt.solving.solve import listed, with_duals
 from dnopt.solving.trials import Effort, Trial
+from dnopt.solving.whole_units import WholeUnits
 
 # With fewer combinations of weights, starting workers takes longer than they save.
 _WORTH_WORKERS = 6
@@ -144,9 +145,10 @@ class ExpectedGain:
             least = Search(status, best=Trial(start, [operation(start)], True), lower=-np.inf)
             trials.append(Searched(grid[0], least))
         forced_by = "" if not start.sizes.any() else "constraints" if units is None else "units"
-        plan = gain_plan(
-            self._base, Choice(self._base, trials, deadline), status, len(grid), forced_by, started
-        )
+        choice, others = Choice(self._base, trials, deadline), RunnersUp.none()
+        if units is None and status != "interrupted":
+            others = self._runners_up(choice.best.searched, effort._replace(deadline=deadline), solver)
+        plan = gain_plan(self._base, choice, others, status, len(grid), forced_by, started)
         if isinstance(units, cp.Problem):
             plan = replace(plan, notes=(FROM_PROBLEM, *plan.notes))
         anyway = "" if plan.baseline_check.within_limits else "Limits are broken without storage too."
@@ -162,16 +164,27 @@ class ExpectedGain:
         solver: str | None,
         label: str,
     ) -> Searched:
+        units = self._whole_units(weights, counts, effort, solver)
+        search = units.search(start.sizes, label, partial(improve, units, effort.gap))
+        tried = [one for one in units.trials if one is not search.best and one.total <= units.trials[0].total]
+        return Searched(weights, search, sorted(tried, key=lambda one: one.total))
+
+    def _runners_up(self, chosen: Searched, effort: Effort, solver: str | None) -> RunnersUp:
+        assert chosen.search.best
+        if not chosen.units.any() or chosen.units[0].all():
+            return RunnersUp.none()
+        units = self._whole_units(chosen.weights, None, effort, solver)
+        for trial in (chosen.search.best, *chosen.others):
+            units.learn(trial)
+        return runners_up(units, chosen.search.best, self._setting.candidates, effort.gap)
+
+    def _whole_units(
+        self, weights: dict[str, float], counts: np.ndarray | None, effort: Effort, solver: str | None
+    ) -> WholeUnits:
         """With an investment of its own: CVXPY's variables cannot move between processes."""
-        operation, tried = BestSchedule(self._setting, self._gains, weights, solver), list[Trial]()
-
-        def remembered(point: Point, guess: Outcome | None, settle: bool) -> Outcome:
-            tried.append(Trial(point, [operation(point)], True))
-            return tried[-1].outcomes[0]
-
-        search = benders(self._investment(counts), [remembered], [Start(start)], effort, label, lower=-np.inf)
-        ranked = sorted((one for one in tried if one.total <= tried[0].total), key=lambda one: one.total)
-        return Searched(weights, search, ranked[1:])
+        groups = np.kron(np.eye(2), self._setting.sections)
+        schedule = BestSchedule(self._setting, self._gains, weights, solver)
+        return WholeUnits(self._investment(counts), groups, schedule, effort)
 
     def _combinations(self, weights: Mapping[str, float | Sequence[float]]) -> list[dict[str, float]]:
         require(isinstance(weights, Mapping), 'weights must map names to numbers: weights={"peak": 1000}.')
@@ -195,8 +208,9 @@ class ExpectedGain:
 
     def _investment(self, fixed: np.ndarray | None) -> FirstStage:
         sizing, cost, constraints = self._sizing()
-        constraints += [] if fixed is None else [sizing.units == fixed]
-        return FirstStage(cost, constraints, [sizing.units], whole=True)
+        hull = self._setting.storage.hull(sizing.units, self._setting.outlook.is_peak)
+        constraints += hull if fixed is None else [sizing.units == fixed]
+        return FirstStage(cost, constraints, [sizing.units])
 
     def _counts(self, units: Mapping[Hashable, tuple[float, float]] | cp.Problem) -> np.ndarray:
         candidates, storage = self._setting.candidates, self._setting.storage
