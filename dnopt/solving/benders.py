@@ -222,8 +222,6 @@ class _Run:
     def _next(self, best: Trial[Point], floor: float, lowest: Point) -> tuple[Point, float]:
         """A trial, and the total at which it is given up."""
         master, allowed = self._master, self._effort.gap * best.size
-        if self._stage.whole:
-            return master.modest(best.point, lowest, best.total - allowed), best.total
         level, give_up = (floor + share * (best.total - floor) for share in (_LEVEL, _GIVE_UP))
         point = master.nearest(best.point, lowest, level, _LEVEL * (level - floor))
         if np.isinf(self._reach):

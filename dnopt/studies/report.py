@@ -87,7 +87,7 @@ def _tables(plan: AnyPlan) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
             built[title] = table.drop(columns=["r_ohm", "x_ohm", "b_us"])
         return built | {"Runner-up sites": plan.runners_up}, plan._comparison()
     if isinstance(plan, GainPlan):
-        return built | {"Upgrades": plan.upgrades}, plan._money()
+        return built | {"Runner-up sites": plan.runners_up, "Upgrades": plan.upgrades}, plan._money()
     if isinstance(plan, StagePlan):
         units = plan.units.set_index(["asset", "bus", "stage"]).units.unstack(fill_value=0, sort=False)
         units = units.reindex(columns=plan.costs.stage, fill_value=0).rename(
