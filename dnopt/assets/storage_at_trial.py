@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 _GUESSED_HOURS, _LEAST_HOURS = 2.5, 1e-3
 # In MVA or MWh: what a master problem's tolerances leave at a site that is not built.
 _NO_SIZE = 2e-5
+# With fewer empty sites than this, trying them is as quick as a second cut.
+_MANY_SITES = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +78,7 @@ class StorageAtTrial(AssetAtTrial):
         priced = self._trial.priced & (np.ones(len(self.built), dtype=bool) if offered is None else offered)
         self._empty, n = ~self.built & priced, len(day.hours)
         is_known = sites is not None and sites.id in self._trial.fixed and sites.size == len(buses)
-        can_move = is_known and self._empty.any() and self.built.any()
+        can_move = is_known and self._empty.sum() >= _MANY_SITES and self.built.any()
         self._sites = sites if can_move and ((sites.value > 0.5) == self.built).all() else None
         self.needs_loss_price = self._sites is not None
         self.net, self.cells, used = net, list[str](), list(compress(buses, self.built))

@@ -26,6 +26,8 @@ _EARLY_SETTLING = 10
 _MOST_SETTLINGS, _MOST_ITERATIONS, _MOST_REPAIRS, _PATIENCE = 12, 2000, 200, 25
 # The share of the total cost by which two plans must differ for the solvers to tell them apart.
 _NOISE = 1e-6
+# The share of the gap that a search among many sites aims at, so that rounding cannot leave it open.
+_AIM = 0.999
 # The first steps from a start that is near the optimum, as a share of the investment, and their growth.
 _REACH, _FARTHER = 0.05, 1.5
 # While the cuts bound nothing, trials stay in a box that grows by this factor, up to so many first boxes.
@@ -222,6 +224,7 @@ class _Run:
     def _next(self, best: Trial[Point], floor: float, lowest: Point) -> tuple[Point, float]:
         """A trial, and the total at which it is given up."""
         master, allowed = self._master, self._effort.gap * best.size
+        floor = floor if lowest is best.point else max(floor, master.estimate(lowest))
         level, give_up = (floor + share * (best.total - floor) for share in (_LEVEL, _GIVE_UP))
         point = master.nearest(best.point, lowest, level, _LEVEL * (level - floor))
         if np.isinf(self._reach):
@@ -236,7 +239,8 @@ class _Run:
         search, master = self._search, self._master
         master.adopt(best.point, best.outcomes, best.size)
         try:
-            floor, lowest = master.lowest()
+            wanted = best.total - _AIM * self._effort.gap * best.size
+            floor, lowest = master.promising(best.point, wanted, self._effort.deadline)
             search.lower = floor = max(self._known, floor)
         except SolveError as error:
             if error.status != "unbounded":

@@ -51,6 +51,10 @@ class FirstStage:
         self.built = _stacked(parts)
 
     @cached_property
+    def whole_sizes(self) -> np.ndarray:
+        return np.concatenate([is_whole(one).ravel() for one in self.linked])
+
+    @cached_property
     def prices(self) -> np.ndarray:
         """About what a unit of each size costs, by which unlike sizes are compared."""
         self.point()  # a gradient needs values
@@ -69,6 +73,13 @@ class FirstStage:
     def assign(self, point: Point) -> None:
         for variable, value in zip(self.variables, point.values, strict=True):
             variable.save_value(value.copy())
+
+    def at(self, sizes: np.ndarray) -> Point:
+        """Of a stage whose variables are all linked."""
+        parts = np.split(sizes, np.cumsum([one.size for one in self.linked]))
+        for variable, part in zip(self.linked, parts, strict=False):
+            variable.save_value(part.reshape(variable.shape))
+        return self.point()
 
     def moved(self, best: Point, to: Point) -> np.ndarray:
         """A guess at good sizes for the whole decisions of `to`."""

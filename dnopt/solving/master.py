@@ -1,15 +1,17 @@
 """The master problem of Benders decomposition: the first stage, and a model of each subproblem's cost."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
 from dnopt.errors import SolveError
+from dnopt.solving.cut_relaxation import Cut
 from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage, Point
+from dnopt.solving.many_sites import SiteTree, suits
 from dnopt.solving.solve import solve
 
 #: A sum of money this small is a solver's noise, and nothing can be measured against it.
@@ -81,6 +83,8 @@ class Master:
         self._usual: Sequence[np.ndarray] = ()
         self._incumbent: tuple[float, ...] = ()
         self._unit = 1.0
+        self._has_many_sites = suits(stage)
+        self._tree: SiteTree | None = None
 
     def add_cut(self, subproblem: int, point: Point, outcome: Outcome) -> None:
         """Value + slope × step (Yi 2023, eq. 3.13)."""
@@ -108,7 +112,10 @@ class Master:
 
     def adopt(self, incumbent: Point, outcomes: Sequence[Outcome], money: float) -> None:
         """The incumbent's sites keep the data with which its cost, about `money`, was found."""
-        self._usual = [outcome.held for outcome in outcomes]
+        usual = [outcome.held for outcome in outcomes]
+        if len(usual) != len(self._usual) or not all(map(np.array_equal, usual, self._usual)):
+            self._tree = None
+        self._usual = usual
         self._unit = (money if money > NO_COST else 1.0) / SOLVER_UNITS
         self._incumbent = tuple(incumbent.built)
         if self._usual[0].size:
@@ -127,6 +134,20 @@ class Master:
         costs = np.full(self._n, self._stage.floor)
         np.maximum.at(costs, subproblem, self._offsets(tuple(point.built)) + slope @ point.sizes)
         return costs
+
+    def promising(self, best: Point, wanted: float, deadline: float) -> tuple[float, Point]:
+        """As `lowest`. Among many sites, any point below `wanted` will do, or else the `best`."""
+        if self._has_many_sites and not self._walls and np.isfinite(wanted):
+            subproblem, slopes = self._slopes()
+            self._tree = self._tree or SiteTree(self._stage, best, slopes, deadline)
+            cut_at = partial(self._highest_cut, subproblem, slopes, cache(self._offsets))
+            try:
+                bound, sizes = self._tree.lowest(cut_at, wanted, best.built.sum())
+            except SolveError:  # such as for sizes without bounds
+                self._has_many_sites = False
+            else:
+                return bound, best if sizes is None else self._stage.at(sizes)
+        return self.lowest()
 
     def lowest(self, *also: cp.Constraint) -> tuple[float, Point]:
         """A lower bound on the total cost, and where the cuts attain it."""
@@ -188,6 +209,26 @@ class Master:
             for goal in (cp.Minimize, cp.Maximize)
         )
         return self._unit * least, self._unit * most
+
+    def _highest_cut(
+        self,
+        subproblem: np.ndarray,
+        slopes: np.ndarray,
+        offsets_of: Callable[[tuple[float, ...]], np.ndarray],
+        sizes: np.ndarray,
+    ) -> Cut:
+        """On the sum of the subproblems. With held data of its sites' own, it falls away at all others."""
+        is_site = self._stage.whole_sizes
+        sites = tuple(self._stage.at(sizes).built) if not (sizes[is_site] % 1).any() else ()
+        is_own = sites in self._held and sites != self._incumbent
+        offsets = offsets_of(sites if is_own else ())
+        values, floor = offsets + slopes @ sizes, self._stage.floor
+        order = np.lexsort((values, subproblem))
+        highest = order[np.r_[np.diff(subproblem[order]) > 0, True]]
+        highest = highest[values[highest] > floor]
+        offset = offsets[highest].sum() + sum([floor] * (self._n - len(highest)))
+        away = is_own * SOLVER_UNITS * self._unit * is_site * (2 * sizes - 1)
+        return Cut(offset - away @ sizes, slopes[highest].sum(axis=0) + away)
 
     def _solve(self, objective: cp.Minimize | cp.Maximize, cuts: Sequence[cp.Constraint]) -> float:
         return solve(cp.Problem(objective, [*self._stage.constraints, *cuts]), heuristics=False)
