@@ -77,3 +77,9 @@ def test_the_sweep_counts_a_case_that_raises_and_resumes(tmp_path, monkeypatch, 
     methods = [json.loads(line)["method"] for line in out.read_text().splitlines()]
     assert methods == ["reconfiguration", "expansion"]
     assert "--method expansion: to finish: the plan raised ZeroDivisionError" in capsys.readouterr().out
+
+
+def test_a_feeder_with_many_limits_that_bind_at_once_is_planned():
+    key = soundness.Key("kerber_extreme_kabel", "overloaded", "single_block")
+    record = soundness.outcome(key)
+    assert (record["status"], record["failures"]) == ("optimal", {})

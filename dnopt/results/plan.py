@@ -23,6 +23,7 @@ from dnopt.results.verdict import Status, headline
 _FORMAT = 3
 _MOST_CAUSES = 3
 _SHOWN_MWH = 0.05
+_GIVEN_LOSSES = " Its gap takes the losses' part in the dispatch error as given."
 STORAGE_COLUMNS = ["bus", "power_kva", "energy_kwh"]
 HISTORY_COLUMNS = ["block", "stage", "iteration", "lower", "upper", "seconds"]
 STAGE_COLUMNS = ["stage", "iterations", "master_s", "days_s", "investment", "operation"]
@@ -264,5 +265,6 @@ class Plan(Allocation):
                 f"Runner-up to bus {old}: bus {new}, which changes the objective by {extra:+,.0f}."
                 for old, new, extra in zip(*(self.runners_up[one] for one in RUNNER_UP_COLUMNS), strict=True)
             ),
-            f"Objective of the search: {self.objective:,.0f}. It holds the weights; the costs are above.",
+            f"Objective of the search: {self.objective:,.0f}. It holds the weights; the costs are above."
+            + _GIVEN_LOSSES * (self.method != "single_block"),
         ]

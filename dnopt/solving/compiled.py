@@ -20,8 +20,8 @@ from dnopt.solving.solvers import Options, attempts, time_limit
 
 # HiGHS adds 1e-7·x² to a quadratic cost, which halts a fall without end at about 1e7 times its gradient.
 _FAR_OUT = 1e3
-# ECOS does not scale a cost itself, and often reaches its accuracy only with a smaller one.
-_SMALLER_FOR_ECOS = 100
+# ECOS often reaches its accuracy only with a smaller cost, and so does Clarabel where many limits bind.
+_SMALLER = 100
 _UNDECIDED = "infeasible or unbounded"
 _SURE = (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED)
 _STATUS = {
@@ -61,8 +61,10 @@ class Compiled:
 
     def run(self, options: Options, deadline: float) -> Outcome:
         outcome = self._run(self._factor, options, deadline)
-        if outcome.status == "inaccurate" and self._solver == cp.ECOS and self._factor != 1:
-            outcome = self._run(self._factor / _SMALLER_FOR_ECOS, options, deadline)
+        is_picky = self._solver in (cp.ECOS, cp.CLARABEL) and self._factor != 1
+        if outcome.status in ("inaccurate", "failed") and is_picky:
+            as_fine = {key: float(options[key]) / _SMALLER for key in options.keys() & {"tol_gap_abs"}}
+            outcome = self._run(self._factor / _SMALLER, options | as_fine, deadline)
         if outcome.status not in ("unbounded", _UNDECIDED):
             return outcome
         # A solver shows only a ray along which the cost falls. It is "unbounded" if a point is feasible.

@@ -27,10 +27,12 @@ def _clarabel(refine: bool, scale: bool, gap: float, feasibility: float) -> Opti
 _WAYS = ((False, False), (True, True), (True, False))
 # Tolerances on the gap and on feasibility.
 _FINE, _FAIR, _COARSE, _ROUGH = (1e-8, 1e-8), (1e-6, 1e-7), (1e-5, 1e-6), (1e-4, 1e-5)
-_FINE_FIRST = [_clarabel(*_WAYS[0], *_FINE), _clarabel(*_WAYS[2], *_FAIR)]
+# Shorter steps stay clear of the cones' edges, where the last digits are lost.
+_CAUTIOUS = _clarabel(*_WAYS[2], *_FAIR) | {"max_step_fraction": 0.8}
+_FINE_FIRST = [_clarabel(*_WAYS[0], *_FINE), _clarabel(*_WAYS[2], *_FAIR), _CAUTIOUS]
 # Settings to try in turn while a solve ends inaccurate or fails.
 _CLARABEL = {
-    "fine": [_clarabel(*way, *goal) for goal in (_FINE, _FAIR) for way in _WAYS],
+    "fine": [_clarabel(*way, *goal) for goal in (_FINE, _FAIR) for way in _WAYS] + [_CAUTIOUS],
     "fine, or coarse": _FINE_FIRST + [_clarabel(*way, *_COARSE) for way in _WAYS],
     "fine, or rough": _FINE_FIRST + [_clarabel(*way, *goal) for goal in (_COARSE, _ROUGH) for way in _WAYS],
     "fair": [_clarabel(*way, *goal) for goal in (_FAIR, _ROUGH) for way in _WAYS],

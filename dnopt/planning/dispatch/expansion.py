@@ -37,7 +37,7 @@ from dnopt.two_stage.engine import effort_for
 
 _APPROACHES = ("exact", "sequential", "simultaneous")
 _GAP_OF_NEIGHBOURS = "The gap is among the trees that differ from the last one tried by a single line."
-_GAP_WITHOUT_STORAGE = "The gap is among the plans without storage: some might lower the weighted losses."
+_GAP_WITHOUT_STORAGE = "Storage might lower the weighted losses, which is what the gap is left open for."
 _NOTICEABLE_MWH = 1.0
 _TOO_THIN = (
     "Energy goes unserved at the voltage limit of a new bus. New lines are sized for their current alone: "
@@ -175,7 +175,9 @@ class Expansion(TwoBlocks):
             joining.notes.append(_GAP_OF_NEIGHBOURS)
         if last.best and NOTHING_PAYS in joining.notes:
             with_storage = Decision(replace(self._choices, routes=choices.routes)).least_with_storage()
-            joining.notes += [_GAP_WITHOUT_STORAGE] * (with_storage < last.best.total)
+            if with_storage < last.lower:
+                joining.notes.append(_GAP_WITHOUT_STORAGE)
+                last = replace(last, lower=with_storage)
         doubts = {GAP_OF_SIZES, _GAP_OF_NEIGHBOURS, _GAP_WITHOUT_STORAGE, _TOO_THIN}
         proves = approach == "exact" and doubts.isdisjoint(joining.notes)
         return self._plan(
