@@ -77,9 +77,9 @@ class StorageAtTrial(AssetAtTrial):
         self.built = (self.sizes > least).any(axis=0) | self._trial.elastic
         priced = self._trial.priced & (np.ones(len(self.built), dtype=bool) if offered is None else offered)
         self._empty, n = ~self.built & priced, len(day.hours)
-        is_known = sites is not None and sites.id in self._trial.fixed and sites.size == len(buses)
-        can_move = is_known and self._empty.sum() >= _MANY_SITES and self.built.any()
-        self._sites = sites if can_move and ((sites.value > 0.5) == self.built).all() else None
+        is_known = sites is not None and sites.id in self._trial.fixed
+        is_known = is_known and np.array_equal(np.round(getattr(sites, "value", ())), self.built)
+        self._sites = sites if is_known and self._empty.sum() >= _MANY_SITES and self.built.any() else None
         self.needs_loss_price = self._sites is not None
         self.net, self.cells, used = net, list[str](), list(compress(buses, self.built))
         self._is_lossy = bool(net and storage.resistance_pu and not self._trial.elastic)
