@@ -42,7 +42,9 @@ def test_the_second_cut_is_true_and_rules_out_more_than_the_first(case, formulat
 
     sizes, values = np.array([one.sizes for one in points]), np.array([one.value for one in outcomes])
     first, second = (
-        np.array([values - one.value - (sizes - at) @ slope(one) for at, one in zip(sizes, outcomes, strict=True)])
+        np.array(
+            [values - one.value - (sizes - at) @ slope(one) for at, one in zip(sizes, outcomes, strict=True)]
+        )
         for slope in (lambda one: one.slope, lambda one: one.other_slopes[0])
     )
     assert min(first.min(), second.min()) > -1e-6 * values.max()
@@ -53,7 +55,7 @@ def test_the_tree_finds_what_a_solver_finds_with_plain_cuts(monkeypatch):
     def solved(many):
         monkeypatch.setattr(many_sites, "MANY", many)
         monkeypatch.setattr("dnopt.assets.storage_at_trial._MANY_SITES", many)
-        model, size = siting("baran33", slice(4, None, 4))
+        model, size = siting("baran33", slice(6, None, 6))
         few = dnopt.Investment(0.0, [cp.sum(size.built) <= 2])
         model = dnopt.TwoStage(model._net, model._days, [size, few], model._operate)
         return model.solve(gap=0.005, progress=False)

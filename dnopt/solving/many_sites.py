@@ -52,7 +52,7 @@ class SiteTree:
         while sizes is None and self._tree.bound < wanted:
             sizes = self._tree.promising(wanted, _NODES)
         # Cuts overrate plans of many sites, which are also slow to try.
-        for most in range(int(n_built), 0 if sizes is None else round(sizes @ self._is_site)):
+        for most in range(int(n_built) + 1, 0 if sizes is None else round(sizes @ self._is_site)):
             if (fewer := self._tree.dive(((0, -np.inf, most),), wanted)) is not None:
                 return self._tree.bound, fewer
         return self._tree.bound, sizes
