@@ -1,5 +1,6 @@
 import gc
 import importlib.util
+from importlib.metadata import version
 
 import pooch
 import pytest
@@ -7,6 +8,14 @@ import pytest
 import dnopt
 from dnopt.io.cases import has_case
 from dnopt.io.fetch import DOWNLOADS
+
+
+def pytest_configure(config):
+    """Warnings that are faults of the lowest versions themselves."""
+    if version("cvxpy").startswith("1.8."):  # it finds a sum's shape by adding up uninitialised memory
+        config.addinivalue_line("filterwarnings", "ignore:invalid value encountered in reduce:RuntimeWarning")
+    if version("pandapower").startswith("3.1."):  # its to_excel leaves the file open
+        config.addinivalue_line("filterwarnings", "ignore:unclosed file .*grid.xlsx:ResourceWarning")
 
 
 def pytest_collection_modifyitems(items):

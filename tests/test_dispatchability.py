@@ -100,7 +100,7 @@ def test_the_slopes_of_a_cut_are_its_finite_differences(limit, resistance_pu):
     for step in 1e-4 * np.eye(6):
         above, below = (solve(at(sizes + sign * step), outcome, False).value for sign in (1, -1))
         noise = max(1e-8 * outcome.value, 0.05)  # which is all that a slope of zero shows
-        assert outcome.slope @ step == pytest.approx((above - below) / 2, rel=0.02, abs=noise)
+        assert outcome.slope[:6] @ step == pytest.approx((above - below) / 2, rel=0.02, abs=noise)
     step = 1e-5 * np.random.default_rng(0).normal(size=12)
     above, below = (
         solve(at(sizes), replace(outcome, held=outcome.held + sign * step), False).value for sign in (1, -1)
