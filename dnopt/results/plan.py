@@ -160,7 +160,7 @@ class Allocation:
         causes = [
             f"{mwh:,.1f} MWh "
             + {
-                "storage": "of dispatch error for want of storage",
+                "storage": "of power and dispatch error where no limit binds, for want of storage",
                 "max_i_a": f"at the ampacity of line {element}",
             }.get(limit, f"at the {limit} of bus {element}")
             for limit, element, mwh, mvarh in self.unserved.itertuples(index=False)
