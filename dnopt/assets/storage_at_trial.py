@@ -171,14 +171,16 @@ class StorageAtTrial(AssetAtTrial):
         units = self._storage.operation(
             buses, 1e3 * size[0], 1e3 * size[1], day=self._day, typical_kva=1e3 * unit
         )
-        return replace(
-            units, constraints=[*units.constraints, *self._sized(size, sizes, self._trial.elastic)]
-        ), size
+        return replace(units, constraints=[*units.constraints, *self._sized(size, sizes)]), size
 
-    def _sized(self, size: cp.Expression, sizes: np.ndarray, is_elastic: bool) -> list[cp.Constraint]:
+    def _sized(self, size: cp.Expression, sizes: np.ndarray) -> list[cp.Constraint]:
         return [
             size
-            == (cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3 if is_elastic else sizes)
+            == (
+                cp.vstack([cp.vec(one, order="F") for one in self._given]) / 1e3
+                if self._trial.elastic
+                else sizes
+            )
         ]
 
     def _at_empty_sites(
@@ -254,5 +256,5 @@ class RentedStorage(StorageAtTrial):
             )
         return [(self._built_sites, slope)]
 
-    def _sized(self, size: cp.Expression, sizes: np.ndarray, is_elastic: bool) -> list[cp.Constraint]:
-        return self._storage._size_limits(size[0], size[1], self._built_sites if is_elastic else 1.0)
+    def _sized(self, size: cp.Expression, sizes: np.ndarray) -> list[cp.Constraint]:
+        return self._storage._size_limits(size[0], size[1], self._built_sites if self._trial.elastic else 1.0)

@@ -1,7 +1,8 @@
 """Multi-cut Benders decomposition, stabilised by level sets."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Generic, Literal, NamedTuple, TypeVar
 
@@ -9,6 +10,7 @@ import numpy as np
 from tqdm import tqdm
 
 from dnopt.errors import SolveError, listing
+from dnopt.solving.branching import AIM
 from dnopt.solving.first_stage import FirstStage, Point
 from dnopt.solving.master import NO_COST, Master, Outcome
 from dnopt.solving.parallel import OutOfTime
@@ -26,8 +28,6 @@ _EARLY_SETTLING = 10
 _MOST_SETTLINGS, _MOST_ITERATIONS, _MOST_REPAIRS, _PATIENCE = 12, 2000, 200, 25
 # The share of the total cost by which two plans must differ for the solvers to tell them apart.
 _NOISE = 1e-6
-# The share of the gap that a search among many sites aims at, so that rounding cannot leave it open.
-_AIM = 0.999
 # The first steps from a start that is near the optimum, as a share of the investment, and their growth.
 _REACH, _FARTHER = 0.05, 1.5
 # While the cuts bound nothing, trials stay in a box that grows by this factor, up to so many first boxes.
@@ -76,6 +76,20 @@ class Search(Generic[Where]):
                 *self.open_range
             )
         ]
+
+    @contextmanager
+    def keeping_its_best(self) -> Iterator[None]:
+        """The clock, Ctrl-C, or a failure after the first trial ends the search and is recorded."""
+        try:
+            yield
+        except SolveError as error:
+            if self.first is None or error.status == "unbounded":
+                raise
+            self.trouble = str(error)
+        except OutOfTime:
+            self.status = "time_limit"
+        except KeyboardInterrupt:
+            self.status = "interrupted"
 
     def read(self, reading: Callable[[Where], Other]) -> "Search[Other]":
         """The same search, with its points in other terms."""
@@ -143,7 +157,7 @@ class _Run:
 
     def search(self, starts: Sequence[Start]) -> Search[Point]:
         search = self._search
-        try:
+        with search.keeping_its_best():
             for point, guesses, is_near in starts:
                 trial = self._feasible(point, guesses)
                 if search.best is None or trial.total < search.best.total:
@@ -151,14 +165,6 @@ class _Run:
                     self._reach = min(self._effort.spread / 2, _REACH) if is_near else np.inf
             assert search.best
             self._iterate(search.best)
-        except SolveError as error:
-            if search.best is None or error.status == "unbounded":
-                raise
-            search.trouble = str(error)
-        except OutOfTime:
-            search.status = "time_limit"
-        except KeyboardInterrupt:
-            search.status = "interrupted"
         search.days_s = self._trials.seconds
         search.master_s = time.time() - self._started - search.days_s
         if search.best:
@@ -239,7 +245,7 @@ class _Run:
         search, master = self._search, self._master
         master.adopt(best.point, best.outcomes, best.size)
         try:
-            wanted = best.total - _AIM * self._effort.gap * best.size
+            wanted = best.total - AIM * self._effort.gap * best.size
             floor, lowest = master.promising(best.point, wanted, self._effort.deadline)
             search.lower = floor = max(self._known, floor)
         except SolveError as error:

@@ -11,6 +11,8 @@ import numpy as np
 from dnopt.solving.cut_relaxation import Cut, CutRelaxation, Limits, Relaxed, Support
 from dnopt.solving.parallel import OutOfTime
 
+#: The share of the gap that a tree aims at, so that rounding cannot leave the gap open.
+AIM = 0.999
 # A node gets no more cuts once a new one lifts it by less than this share of what would close it. Whole
 # units are looked at more closely, because a trial of them is dear.
 _CLOSE, _CLOSE_IF_WHOLE = 0.9, 0.05

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from dnopt.errors import SolveError
-from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage
+from dnopt.solving.first_stage import SOLVER_UNITS, FirstStage, gradient
 
 #: The column, and its least and most, of each branching.
 Limits = tuple[tuple[int, float, float], ...]
@@ -32,6 +32,16 @@ class Cut(NamedTuple):
 
     offset: float
     slope: np.ndarray
+
+    @staticmethod
+    def of_cost(stage: FirstStage) -> "Cut":
+        """The stage's own cost, which must be linear in its sizes."""
+        point = stage.point()
+        slope = gradient(stage.cost, np.ones(1), stage.linked)
+        return Cut(point.cost - slope @ point.sizes, slope)
+
+    def plus(self, other: "Cut") -> "Cut":
+        return Cut(self.offset + other.offset, self.slope + other.slope)
 
     def at(self, sizes: np.ndarray) -> float:
         return self.offset + self.slope @ sizes

@@ -76,9 +76,8 @@ class FirstStage:
 
     def at(self, sizes: np.ndarray) -> Point:
         """Of a stage whose variables are all linked."""
-        parts = np.split(sizes, np.cumsum([one.size for one in self.linked]))
-        for variable, part in zip(self.linked, parts, strict=False):
-            variable.save_value(part.reshape(variable.shape))
+        for variable, value in zip(self.linked, by_variable(self.linked, sizes), strict=True):
+            variable.save_value(value)
         return self.point()
 
     def moved(self, best: Point, to: Point) -> np.ndarray:
@@ -117,6 +116,12 @@ class FirstStage:
 def variables_of(things: Iterable[cp.Expression | cp.Constraint]) -> list[cp.Variable]:
     """Each once, in the order in which they occur."""
     return list({variable.id: variable for one in things for variable in one.variables()}.values())
+
+
+def by_variable(variables: Sequence[cp.Variable], sizes: np.ndarray) -> list[np.ndarray]:
+    """Of a vector that is laid out like `Point.sizes`."""
+    parts = np.split(sizes, np.cumsum([one.size for one in variables], dtype=int))
+    return [part.reshape(one.shape) for one, part in zip(variables, parts, strict=False)]
 
 
 def gradient(expression: cp.Expression, weights: np.ndarray, variables: Sequence[cp.Variable]) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.cluster.hierarchy import linkage
 
 from dnopt.solving.branching import Tree
 from dnopt.solving.cut_relaxation import Cut, CutRelaxation
-from dnopt.solving.first_stage import FirstStage, Point, gradient
+from dnopt.solving.first_stage import FirstStage, Point
 
 #: With fewer whole variables than this, a solver's own search is the quicker.
 MANY = 20
@@ -32,8 +32,7 @@ class SiteTree:
 
     def __init__(self, stage: FirstStage, best: Point, slopes: np.ndarray, deadline: float) -> None:
         stage.assign(best)
-        slope = gradient(stage.cost, np.ones(1), stage.linked)
-        self._investment, self._best = Cut(best.cost - slope @ best.sizes, slope), best
+        self._investment, self._best = Cut.of_cost(stage), best
         self._is_site = stage.whole_sizes
         self._relaxation = CutRelaxation(stage, _groups(slopes, stage.whole_sizes))
         self._tree, self._is_new = Tree(self._relaxation, self._total, deadline, None), True
@@ -58,8 +57,7 @@ class SiteTree:
         return self._tree.bound, sizes
 
     def _total(self, sizes: np.ndarray) -> Cut:
-        cut = self._cut_at(sizes)
-        return Cut(cut.offset + self._investment.offset, cut.slope + self._investment.slope)
+        return self._cut_at(sizes).plus(self._investment)
 
 
 def _groups(slopes: np.ndarray, is_site: np.ndarray) -> np.ndarray:

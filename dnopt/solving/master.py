@@ -16,8 +16,8 @@ from dnopt.solving.solve import solve
 
 #: A sum of money this small is a solver's noise, and nothing can be measured against it.
 NO_COST = 1e-6
-# The share of its terms by which a cut may miss, for the solver's last digits.
-_CUT_NOISE = 1e-5
+#: The share of its terms by which a cut may miss, for the solver's last digits.
+CUT_NOISE = 1e-5
 _nothing = partial(np.empty, 0)
 
 
@@ -65,7 +65,7 @@ class _Seen(NamedTuple):
         steps, rise = self.points - self.points[-1], self.values - self.values[-1]
         terms = np.abs(self.values) + np.abs(self.slopes * self.points).sum(axis=1)
         of_last, of_earlier = steps @ self.slopes[-1] - rise, rise - (steps * self.slopes).sum(axis=1)
-        return float((np.maximum(of_last, of_earlier) - _CUT_NOISE * (terms + terms[-1])).max())
+        return float((np.maximum(of_last, of_earlier) - CUT_NOISE * (terms + terms[-1])).max())
 
 
 class Master:

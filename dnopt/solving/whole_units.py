@@ -8,23 +8,17 @@ from typing import Protocol
 import numpy as np
 from tqdm import tqdm
 
-from dnopt.errors import SolveError
 from dnopt.solving.benders import FINISHED, Search
-from dnopt.solving.branching import Tree
+from dnopt.solving.branching import AIM, Tree
 from dnopt.solving.cut_relaxation import Cut, CutRelaxation, Support
-from dnopt.solving.first_stage import FirstStage, Point, gradient
-from dnopt.solving.master import NO_COST, Outcome
-from dnopt.solving.parallel import OutOfTime
+from dnopt.solving.first_stage import FirstStage, Point
+from dnopt.solving.master import CUT_NOISE, NO_COST, Outcome
 from dnopt.solving.trials import Effort, Trial
 
 # A trial may have this many times the units of the best so far, or else this many units.
 _STRIDE, _FIRST_STRIDE = 2, 4
 # Nodes before each dive. They are few while dives find units to try, because each trial mends the prices.
 _FIRST_NODES, _USUAL_NODES, MOST_NODES = 4, 24, 300
-# The share of the gap that the tree aims at, so that rounding cannot leave the gap open.
-_AIM = 0.999
-# The share of its terms by which a cut may miss, for the solver's last digits.
-_CUT_NOISE = 1e-5
 _FALSE_CUT = (
     "its cuts contradict the costs that were found, so they prove nothing. The solver's duals are too "
     "inexact for this gap."
@@ -45,9 +39,8 @@ class WholeUnits:
     """
 
     def __init__(self, stage: FirstStage, groups: np.ndarray, subproblem: Subproblem, effort: Effort) -> None:
-        self._subproblem, self._effort, point = subproblem, effort, stage.point()
-        slope = gradient(stage.cost, np.ones(1), stage.linked)
-        self._investment = Cut(point.cost - slope @ point.sizes, slope)
+        self._subproblem, self._effort, self._investment = subproblem, effort, Cut.of_cost(stage)
+        slope = self._investment.slope
         self._groups = np.vstack([np.ones(len(slope)), groups])
         self._relaxation = CutRelaxation(stage, self._groups)
         self.trials: list[Trial[Point]] = []
@@ -60,7 +53,7 @@ class WholeUnits:
 
     def contradicts(self, allowed: float) -> bool:
         """Whether a cut was seen more than so much above a true cost. True cuts never are."""
-        return self._excess > allowed + NO_COST + _CUT_NOISE * self._terms
+        return self._excess > allowed + NO_COST + CUT_NOISE * self._terms
 
     def tree(self, support: Support | None = None) -> Tree:
         """Over all sizes that the stage allows, or those with this support. It needs a trial first."""
@@ -89,20 +82,12 @@ class WholeUnits:
         """
         search, started, effort = Search[Point](), time.time(), self._effort
         bar = tqdm(desc=label, disable=not effort.progress, bar_format="{desc}")
-        try:
+        with search.keeping_its_best():
             with bar, effort.workers.holding([self._subproblem]):
                 search.first = self.attempt(start)
                 self._close_gap(search, bar, started)
                 polish(search.lower)
             search.status = "optimal"
-        except SolveError as error:
-            if search.first is None or error.status == "unbounded":
-                raise
-            search.trouble = str(error)
-        except OutOfTime:
-            search.status = "time_limit"
-        except KeyboardInterrupt:
-            search.status = "interrupted"
         search.best = self.best if search.first else None
         search.days_s, search.master_s = self._solving_s, time.time() - started - self._solving_s
         if search.best and self.contradicts(effort.gap * search.best.size):
@@ -114,7 +99,7 @@ class WholeUnits:
         tree, n_nodes, label = self.tree(), _FIRST_NODES, getattr(bar, "desc", "")
         while True:
             search.best = best = self.best
-            wanted = best.total - _AIM * max(self._effort.gap * best.size, NO_COST)
+            wanted = best.total - AIM * max(self._effort.gap * best.size, NO_COST)
             try:
                 sizes = tree.promising(wanted, n_nodes)
             finally:
@@ -147,6 +132,6 @@ class WholeUnits:
 
     def _checked(self, cut: Cut) -> Cut:
         """A cut on the subproblem as one on the total, held against all trials."""
-        cut = Cut(cut.offset + self._investment.offset, cut.slope + self._investment.slope)
+        cut = cut.plus(self._investment)
         self._excess = max(self._excess, (cut.offset + self._tried @ cut.slope - self._totals).max())
         return cut

@@ -13,7 +13,7 @@ from dnopt.formulations._choice import Builder
 from dnopt.grid.network import Network
 from dnopt.scenarios import Day
 from dnopt.solving.at_trial import TrialDay
-from dnopt.solving.first_stage import Point
+from dnopt.solving.first_stage import Point, by_variable
 from dnopt.solving.master import Outcome
 from dnopt.two_stage.day_model import DayModel, Operate
 from dnopt.two_stage.parts import Block, Operated, Reported, Subproblem
@@ -93,7 +93,7 @@ class DayProblem:
     def _model(self, point: Point, guess: Outcome, *, priced: bool, elastic: bool = False) -> DayModel:
         # On a worker, new variables must not get the ids of those that came with this problem.
         ID_COUNTER.count = max(ID_COUNTER.count, self._ids_taken)
-        for variable, value in zip(self.linked, self._by_variable(point.sizes), strict=True):
+        for variable, value in zip(self.linked, by_variable(self.linked, point.sizes), strict=True):
             variable.save_value(value)
         trial = TrialDay(frozenset(one.id for one in self.linked), priced, elastic)
         return DayModel(self.net, self.day, self.operate, self.formulation, self.linked, trial, guess.memory)
@@ -129,7 +129,7 @@ class DayProblem:
             return Outcome(np.inf, shortfall=np.inf)
         model = self._model(point, guess, priced=True, elastic=True)
         try:
-            shortfall = model.shortfall(self.solver, self._by_variable(self.prices), _EXACT_TOLERANCE)
+            shortfall = model.shortfall(self.solver, by_variable(self.linked, self.prices), _EXACT_TOLERANCE)
         except SolveError as again:
             if again.status != "infeasible":
                 raise error from again
@@ -143,7 +143,3 @@ class DayProblem:
             raise error
         slope = model.slopes(model.grid._ac_flow(), shortfall, 0.0)[0]
         return Outcome(np.inf, slope, shortfall=max(shortfall, _NO_SHORTFALL * self.prices.max()))
-
-    def _by_variable(self, sizes: np.ndarray) -> list[np.ndarray]:
-        parts = np.split(sizes, np.cumsum([one.size for one in self.linked], dtype=int))
-        return [part.reshape(one.shape) for one, part in zip(self.linked, parts, strict=False)]
